@@ -1,0 +1,45 @@
+# Every target sets up .venv and builds the native library if they are missing or out of date.
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+ENVIRONMENT := .venv/.installed
+LIBRARY := cbm_torch/_C.abi3.so
+NATIVE_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.h')
+
+.PHONY: build demo test lint format bench check-install
+
+build: $(LIBRARY)
+
+demo: build
+	$(BIN)/python examples/gcn_inference.py
+
+test: build
+	$(BIN)/python -m pytest
+
+lint: $(ENVIRONMENT)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
+
+format: $(ENVIRONMENT)
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+	$(BIN)/clang-format -i $(NATIVE_SOURCES)
+
+bench: build
+	$(BIN)/python -m bench.products
+
+check-install: $(ENVIRONMENT)
+	tools/check_install.sh $(BIN)/python
+
+$(ENVIRONMENT): pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install torch==2.13.0
+	$(BIN)/python -m pip install -e '.[dev]'
+	touch $@
+
+$(LIBRARY): $(NATIVE_SOURCES) setup.py | $(ENVIRONMENT)
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	touch $@

@@ -1,0 +1,76 @@
+#include "compress/tree.h"
+
+#include <array>
+
+#include "compress/identical_rows.h"
+#include "compress/nearest_rows.h"
+#include "core/hash.h"
+
+namespace cbm {
+namespace {
+
+// Sorts rows by two MinHash values, which brings similar ones together.
+void sort_by_similarity(const Team& team, ListsView rows, std::vector<Index>& chosen) {
+  std::vector<std::pair<uint64_t, Index>> keyed(chosen.size());
+  team.for_each(chosen.size(), 1024, [&](Index i, int) {
+    uint32_t high = UINT32_MAX, low = UINT32_MAX;
+    for (Index column : rows[chosen[i]]) {
+      const uint64_t hash = mix(column);
+      high = std::min<uint32_t>(high, hash >> 32);
+      low = std::min<uint32_t>(low, hash);
+    }
+    keyed[i] = {uint64_t(high) << 32 | low, chosen[i]};
+  });
+  std::sort(keyed.begin(), keyed.end());
+  for (size_t i = 0; i < chosen.size(); ++i) chosen[i] = keyed[i].second;
+}
+
+IncomingEdges candidates_among(const Team& team, ListsView rows, Span<Index> chosen, Index columns,
+                               const TreeOptions& options) {
+  Lists copies;
+  Offset total = 0;
+  for (Index row : chosen) total += rows[row].size();
+  copies.items.reserve(total);
+  for (Index row : chosen) copies.append(rows[row]);
+  return candidate_parents(team, copies, columns, options);
+}
+
+}  // namespace
+
+Plan compression_tree(const Team& team, ListsView rows, Index columns, const TreeOptions& options) {
+  // Identical rows would fill each other's lists of neighbours, so only the first of each searches.
+  std::vector<Index> parent = first_identical(team, rows);
+  std::vector<Index> distinct;
+  for (Index row = 0; row < rows.size(); ++row) {
+    // A parent saves at most its own length, so a row this short is neither parent nor child.
+    const bool too_short = rows[row].size() <= options.alpha;
+    if (parent[row] == row && !too_short) distinct.push_back(row);
+    if (parent[row] == row || too_short) parent[row] = kNone;
+  }
+  sort_by_similarity(team, rows, distinct);
+  const std::vector<Index> tree =
+      minimum_arborescence(team, candidates_among(team, rows, distinct, columns, options));
+  for (size_t i = 0; i < distinct.size(); ++i) {
+    if (tree[i] != kNone) parent[distinct[i]] = distinct[tree[i]];
+  }
+  return deltas_from_parents(team, rows, std::move(parent));
+}
+
+Plan deltas_from_parents(const Team& team, ListsView rows, std::vector<Index> parent) {
+  Lists terms = build_lists(team, rows.size(), [&](Index row, std::vector<Index>& deltas, int) {
+    const Span<Index> inherited = parent[row] == kNone ? Span<Index>() : rows[parent[row]];
+    const Index* old = inherited.begin();
+    for (Index column : rows[row]) {
+      while (old != inherited.end() && *old < column) deltas.push_back(~*old++);
+      if (old != inherited.end() && *old == column) {
+        ++old;
+      } else {
+        deltas.push_back(column);
+      }
+    }
+    while (old != inherited.end()) deltas.push_back(~*old++);
+  });
+  return {std::move(terms), std::move(parent)};
+}
+
+}  // namespace cbm

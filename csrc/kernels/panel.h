@@ -1,0 +1,57 @@
+// What the threads' driver and the vector code agree on.
+//
+// A product is computed in panels: strips of columns narrow enough for a row to fit in registers.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#include "schedule/schedule.h"
+
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+namespace cbm {
+
+enum class Dtype { kFloat32, kFloat64, kBFloat16, kFloat16 };
+
+inline int stored_bytes(Dtype type) { return type == Dtype::kFloat64 ? 8 : type == Dtype::kFloat32 ? 4 : 2; }
+// Half types are summed in float32. Slots, scales and bias all have the summed type.
+inline int summed_bytes(Dtype type) { return type == Dtype::kFloat64 ? 8 : 4; }
+
+constexpr int kMaxVectors = 8;
+
+// x, out and bias point at the panel's first column. Strides count elements.
+struct Panel {
+  const void* x;
+  void* out;
+  int64_t x_stride, out_stride;
+  const void *left, *right, *bias;  // each may be null
+  void* slots;
+  // The column of the last vector. It overlaps the one before it rather than run past the row's
+  // end, so no width needs masks or padding.
+  int64_t last_column;
+  bool stream;  // whether to write the result past the caches
+};
+
+// The vector code for one dtype and one shape of panel. `walk` and `sweep` run a task, and return
+// whether a sum that may have been subtracted from was not finite.
+struct PanelKernels {
+  bool (*walk)(const Schedule&, const Panel&, Index task);
+  void (*copy_in)(const Panel&, Index first_column, Index end);
+  bool (*sweep)(const Schedule&, const Panel&, Index task);
+  void (*copy_out)(const Schedule&, const Panel&, Index first_row, Index end);
+};
+
+// An instruction set that kernels/kernel.h was compiled for.
+struct Target {
+  int vector_bytes;
+  PanelKernels (*kernels)(Dtype type, int lanes, int vectors);
+};
+
+extern const Target kBaseline, kAvx2, kAvx512;
+
+}  // namespace cbm

@@ -1,0 +1,6 @@
+// 16-byte vectors, which every 64-bit processor has: SSE2 or NEON.
+#include "kernels/panel.h"
+
+#include "kernels/kernel.h"
+
+const cbm::Target cbm::kBaseline = {16, cbm::find_kernels<16>};

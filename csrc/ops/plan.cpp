@@ -1,0 +1,38 @@
+// Operators that check, expand and schedule a plan.
+#include "ops/tensors.h"
+#include "schedule/schedule.h"
+
+namespace cbm {
+namespace {
+
+Tensor row_sums_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns) {
+  return to_tensor(row_sums(as_plan(indptr, terms, parent, columns)));
+}
+
+std::tuple<Tensor, Tensor, Tensor, Tensor> expand_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns) {
+  const Expansion matrix = expand(as_plan(indptr, terms, parent, columns));
+  return {to_tensor(matrix.columns.indptr), to_tensor(matrix.columns.items), to_tensor(matrix.places), to_tensor(matrix.repeats)};
+}
+
+Tensor schedule_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, bool sweep) {
+  const PlanView plan = as_plan(indptr, terms, parent, columns);
+  return to_tensor(build_schedule(Team(usable_threads()), plan, sweep ? Layout::kSweep : Layout::kWalk));
+}
+
+}  // namespace
+
+#define CBM_PLAN "Tensor indptr, Tensor terms, Tensor parent, int columns"
+
+STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
+  m.def("row_sums(" CBM_PLAN ") -> Tensor");
+  m.def("expand(" CBM_PLAN ") -> (Tensor, Tensor, Tensor, Tensor)");
+  m.def("schedule(" CBM_PLAN ", bool sweep) -> Tensor");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
+  m.impl("row_sums", TORCH_BOX(&row_sums_op));
+  m.impl("expand", TORCH_BOX(&expand_op));
+  m.impl("schedule", TORCH_BOX(&schedule_op));
+}
+
+}  // namespace cbm

@@ -1,0 +1,66 @@
+// Moves data between tensors and the core's plain types, checking it on the way in.
+// std::invalid_argument reaches Python as ValueError.
+#pragma once
+
+#include <torch/csrc/stable/library.h>
+#include <torch/csrc/stable/tensor.h>
+#include <torch/headeronly/core/ScalarType.h>
+
+#include <optional>
+#include <stdexcept>
+#include <string>
+#include <tuple>
+#include <vector>
+
+#include "core/plan.h"
+
+namespace cbm {
+
+using torch::headeronly::ScalarType;
+using torch::stable::Tensor;
+using Sizes = torch::headeronly::IntHeaderOnlyArrayRef;
+
+inline void require(bool condition, const char* subject, const char* complaint) {
+  if (!condition) throw std::invalid_argument(std::string(subject) + " " + complaint);
+}
+
+// An uninitialised contiguous tensor. Large ones come from the pool of core/memory.h.
+Tensor empty(Sizes sizes, ScalarType type);
+
+// The same from torch's own allocator, for tensors that are kept rather than soon freed.
+Tensor unpooled_empty(Sizes sizes, ScalarType type);
+
+// torch's number of threads, or 1 in a forked child, where OpenMP's threads no longer exist.
+int usable_threads();
+
+template <class T>
+constexpr ScalarType kScalarType = torch::headeronly::CppTypeToScalarType<T>::value;
+
+// The data of a contiguous vector on the CPU.
+const void* vector_data(const Tensor& tensor, ScalarType type, const char* name);
+
+template <class T>
+Span<T> as_span(const Tensor& tensor, const char* name) {
+  return {static_cast<const T*>(vector_data(tensor, kScalarType<T>, name)), tensor.numel()};
+}
+
+template <class T>
+Tensor to_tensor(const std::vector<T>& items) {
+  Tensor tensor = unpooled_empty({int64_t(items.size())}, kScalarType<T>);
+  std::copy(items.begin(), items.end(), static_cast<T*>(tensor.mutable_data_ptr()));
+  return tensor;
+}
+
+Index as_index(int64_t value, const char* name);
+ListsView as_lists(const Tensor& indptr, const Tensor& items);
+// Lists that are sorted sets of columns.
+ListsView as_rows(const Tensor& indptr, const Tensor& indices, int64_t columns);
+PlanView as_plan(const Tensor& indptr, const Tensor& terms, const Tensor& parent, int64_t columns);
+
+using Tensors3 = std::tuple<Tensor, Tensor, Tensor>;
+Tensors3 to_tensors(const Plan& plan);
+
+// A team that reports to `monitor`: three int64 cells, as in core/team.h.
+Team watched_team(const Tensor& monitor);
+
+}  // namespace cbm

@@ -1,0 +1,66 @@
+// A schedule is a circuit laid out for the kernel. It is derived from a plan and never saved.
+//
+// A step adds up a few operands. Steps form tasks, which one thread runs from end to end, and
+// tasks form stages: the tasks of a stage are independent, and need only earlier stages. Sums that
+// later steps read are kept in numbered slots.
+//
+// There are two layouts:
+//  - A walk reads x in place and writes each row as soon as it is known. It follows the tree depth
+//    first and uses slots again, so it touches little memory besides x and the result.
+//  - A sweep copies x into the first slots, gives each step the next slot, and picks the rows out
+//    at the end. Steps are sorted by length, so loops are predictable and every read is cheap.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+#include "schedule/circuit.h"
+
+namespace cbm {
+
+enum class Layout : int64_t { kWalk, kSweep };
+
+// The input or slot to read, times two, plus one if it is subtracted.
+using Term = uint32_t;
+
+// The kernel reads this many terms ahead, so as many zeros follow the last.
+constexpr int kLookAhead = 16;
+
+struct WalkStep {
+  Index row;       // where the sum goes, scaled; or kNone
+  Index slot;      // where it is kept, unscaled; or kNone
+  uint8_t inputs;  // the first terms read x, and the others read slots
+  uint8_t terms;
+};
+
+struct Task {
+  Offset first_step, first_term;
+};
+
+// A view of a schedule's bytes.
+struct Schedule {
+  struct Header {
+    uint64_t magic;
+    Layout layout;
+    int64_t rows, columns, slots, subtracts;
+  } header;
+  Span<Index> stages;  // the first task of each stage, then the number of tasks
+  Span<Task> tasks;    // with one more at the end
+  Span<Term> terms;
+  Span<WalkStep> steps;     // walk
+  Span<uint8_t> lengths;    // sweep: the number of terms of each step
+  Span<Index> result_slot;  // sweep: where each row's sum is, or kNone if it has no entries
+
+  template <class Visit>
+  void for_each_array(Visit visit) {
+    visit(stages), visit(tasks), visit(terms), visit(steps), visit(lengths), visit(result_slot);
+  }
+};
+
+// The bytes of a schedule, in words so that they are aligned.
+std::vector<int64_t> build_schedule(const Team& team, const PlanView& plan, Layout layout);
+
+std::vector<int64_t> pack(Schedule schedule);
+Schedule unpack(Span<int64_t> words);
+
+}  // namespace cbm
