@@ -1,0 +1,157 @@
+"""The one way that every benchmark loads graphs, times contenders and reports."""
+
+import argparse
+import os
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+SUITE = (
+    "pubmed",
+    "ca-HepPh",
+    "ca-AstroPh",
+    "squirrel",
+    "dblp-copapers",
+    "ogbl-ddi",
+    "dblp-venues",
+    "collab",
+)
+RESULTS = Path(__file__).with_name("results")
+
+warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+
+
+def parser(description: str | None, graphs: Sequence[str] = SUITE) -> argparse.ArgumentParser:
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument(
+        "--graphs",
+        nargs="+",
+        default=graphs,
+        help="files, or names of .npz files in $CBM_TEST_DATA/graphs",
+    )
+    arguments.add_argument("--seconds", type=float, default=1.0, help="least time for each case")
+    return arguments
+
+
+def load(name: str) -> sp.csr_array:
+    """A graph's 0/1 adjacency."""
+    path = Path(name)
+    if not path.is_file():
+        path = Path(os.environ.get("CBM_TEST_DATA", "data"), "graphs", f"{name}.npz")
+    if not path.is_file():
+        raise SystemExit(f"{path} is missing: set CBM_TEST_DATA, or pass files to --graphs")
+    return pattern(sp.load_npz(path))
+
+
+def pattern(matrix: Any) -> sp.csr_array:
+    return sp.csr_array(matrix != 0).astype(np.float32)
+
+
+def with_loops(matrix: sp.csr_array) -> tuple[sp.csr_array, Tensor]:
+    """A + I, and D^-1/2."""
+    matrix = pattern(matrix + sp.eye_array(matrix.shape[0], dtype=np.float32))
+    return matrix, torch.from_numpy(matrix.sum(1)).rsqrt()
+
+
+def torch_csr(matrix: sp.csr_array, scale: Tensor | None = None) -> Tensor:
+    """diag(scale) A diag(scale), with the 32-bit indices that MKL takes without converting."""
+    indptr, indices = torch.from_numpy(matrix.indptr).int(), torch.from_numpy(matrix.indices).int()
+    values = torch.from_numpy(matrix.data)
+    if scale is not None:
+        values = values * scale.repeat_interleave(indptr.diff()) * scale[indices]
+    return torch.sparse_csr_tensor(indptr, indices, values, matrix.shape)
+
+
+def stock_products(csr: Tensor, x: Tensor) -> dict[str, Callable[[], Tensor]]:
+    """The products that come with torch: MKL's and FBGEMM's."""
+    indptr, indices, values = csr.crow_indices(), csr.col_indices(), csr.values()
+    return {
+        "sparse.mm": lambda: torch.sparse.mm(csr, x),
+        "embedding_bag": lambda: torch.nn.functional.embedding_bag(
+            indices, x, indptr, mode="sum", per_sample_weights=values, include_last_offset=True
+        ),
+    }
+
+
+def check_agreement(contenders: Mapping[str, Callable[[], Any]], tolerance: float = 1e-4) -> None:
+    expected = None
+    for name, contender in contenders.items():
+        result = torch.as_tensor(contender())
+        expected = result if expected is None else expected
+        error = (result - expected).abs_().max() / expected.abs().max()
+        if not error <= tolerance:
+            raise SystemExit(f"{name} disagrees with {next(iter(contenders))}, by {error:.1e}")
+
+
+def race(
+    contenders: Mapping[str, Callable[[], Any]], seconds: float, rounds: int = 5
+) -> dict[str, float]:
+    """Median seconds. Contenders take turns after a warm-up, so that noise falls on all alike."""
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for contender in contenders.values():
+        contender()
+    deadline = time.perf_counter() + seconds
+    while rounds > 0 or time.perf_counter() < deadline:
+        rounds -= 1
+        for name, contender in contenders.items():
+            times[name].append(timed(contender)[0])
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def peak_memory(work: Callable[[], Any]) -> int:
+    """How many bytes the work adds to the process's resident memory, at most. Linux only."""
+
+    def status(field: str) -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().split(field)[1].split()[0])
+
+    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    before = status("VmRSS:")
+    work()
+    return status("VmHWM:") - before
+
+
+def summary(ratios: Iterable[float]) -> str:
+    values = list(ratios)
+    return f"{statistics.geometric_mean(values):.2f}× (worst {min(values):.2f}×)"
+
+
+class Report:
+    """Prints Markdown as it comes, and keeps it in bench/results."""
+
+    def __init__(self, name: str) -> None:
+        RESULTS.mkdir(exist_ok=True)
+        self.path = RESULTS / f"{name}.md"
+        self.path.write_text("")
+
+    def line(self, text: str = "") -> None:
+        print(text, flush=True)
+        with self.path.open("a", encoding="utf-8") as file:
+            print(text, file=file)
+
+    def table(self, title: str, *columns: str) -> None:
+        self.line(f"\n{title}\n")
+        self.row(*columns)
+        self.row("---", *["--:"] * (len(columns) - 1))
+
+    def row(self, *cells: object) -> None:
+        self.line("| " + " | ".join(map(_formatted, cells)) + " |")
+
+
+def _formatted(cell: object) -> str:
+    if isinstance(cell, float):
+        return f"{cell:,.0f}" if cell >= 100 else f"{cell:.1f}" if cell >= 10 else f"{cell:.2f}"
+    return f"{cell:,}" if isinstance(cell, int) else str(cell)

@@ -1,0 +1,191 @@
+"""A compressed matrix dressed as a sparse tensor, so that stock PyG layers accept it.
+
+PyG asks whether its graph is a tensor with a sparse layout, and then calls `torch.sparse.mm`.
+This tensor says yes and catches that call. Anything else works on a plain CSR copy, with a warning.
+"""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from cbm_torch.matrix import PRODUCTS, CompressedMatrix, register_tree, sparse_mm
+from cbm_torch.structure import Structure, Variant
+
+_PRODUCTS = (*PRODUCTS, Tensor.matmul, Tensor.mm, Tensor.__matmul__)
+_aten = torch.ops.aten
+
+
+class CompressedTensor(Tensor):
+    """The `adj_t` that ToCBM sets. `matrix` is the CompressedMatrix inside."""
+
+    matrix: CompressedMatrix
+
+    @staticmethod
+    def __new__(cls, matrix: CompressedMatrix) -> "CompressedTensor":
+        _teach_pyg_to_join()
+        _teach_dynamo_sparse_mm()
+        tensor = Tensor._make_wrapper_subclass(
+            cls, matrix.shape, strides=(0, 0), dtype=torch.float32, device=torch.device("cpu")
+        )
+        tensor.matrix = matrix
+        return tensor
+
+    @property
+    def layout(self) -> torch.layout:  # type: ignore[override]
+        return torch.sparse_csr
+
+    @property
+    def is_sparse_csr(self) -> bool:  # type: ignore[override]
+        return True
+
+    @property
+    def T(self) -> "CompressedTensor":  # type: ignore[override]
+        return CompressedTensor(self.matrix.T)
+
+    def t(self) -> "CompressedTensor":
+        return self.T
+
+    def size(self, dim: int | None = None) -> Any:
+        return torch.Size(self.matrix.shape) if dim is None else self.matrix.shape[dim]
+
+    def _nnz(self) -> int:
+        return self.matrix.nnz
+
+    def crow_indices(self) -> Tensor:
+        return self._expanded("crow_indices()").crow_indices()
+
+    def col_indices(self) -> Tensor:
+        return self._expanded("col_indices()").col_indices()
+
+    def values(self) -> Tensor:
+        return self._expanded("values()").values()
+
+    def to_dense(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self._as_csr().to_dense(*args, **kwargs)
+
+    def to_sparse_csr(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self._as_csr()
+
+    # The matrix never changes and suits every dtype, so copies of it are the same object.
+    def _itself(self, *args: Any, **kwargs: Any) -> "CompressedTensor":
+        return self
+
+    clone = detach = contiguous = share_memory_ = pin_memory = __deepcopy__ = _itself
+    float = double = half = bfloat16 = _itself
+
+    def to(self, *args: Any, **kwargs: Any) -> Tensor:
+        stays = torch.empty(0, device="cpu").to(*args, **kwargs).is_cpu
+        return self if stays else self._expanded("Another device").to(*args, **kwargs)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return CompressedTensor, (self.matrix,)
+
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
+        return f"CompressedTensor({self.matrix})"
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if func in _PRODUCTS and len(args) >= 2 and isinstance(args[0], cls):
+            return sparse_mm(args[0].matrix, *args[1:], **(kwargs or {}))
+        if func.__name__ in ("__get__", "dim", "numel", "__len__", "is_floating_point", "cpu"):
+            with torch._C.DisableTorchFunctionSubclass():
+                return func(*args, **(kwargs or {}))
+        return _on_csr(func, args, kwargs)
+
+    @classmethod
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if func in (_aten.detach.default, _aten.alias.default):
+            return CompressedTensor(args[0].matrix)
+        return _on_csr(func, args, kwargs)
+
+    def _as_csr(self) -> Tensor:
+        matrix = self.matrix.to_scipy()
+        indptr, indices = (torch.from_numpy(a).long() for a in (matrix.indptr, matrix.indices))
+        values = torch.from_numpy(matrix.data).to(self.dtype)
+        return torch.sparse_csr_tensor(
+            indptr, indices, values, matrix.shape, check_invariants=False
+        )
+
+    def _expanded(self, cause: str) -> Tensor:
+        warnings.warn(
+            f"{cause} expands the compressed adj_t to plain CSR, which loses the speed. Layers "
+            "that normalise by themselves need cbm_torch.accelerate(model); attention layers "
+            "are better off with edge_index.",
+            stacklevel=3,
+        )
+        return self._as_csr()
+
+
+def _on_csr(func: Any, args: tuple[Any, ...], kwargs: Any) -> Any:
+    name = func.__name__.split(".")[0]
+    writes = name in ("__setitem__", "__set__") or (name.endswith("_") and not name.endswith("__"))
+    if (writes and isinstance(args[0], CompressedTensor)) or isinstance(
+        (kwargs or {}).get("out"), CompressedTensor
+    ):
+        raise TypeError(f"a compressed adj_t cannot be changed in place, as {name} would")
+
+    def plain(value: Any) -> Any:
+        return value._expanded(f"{name}()") if isinstance(value, CompressedTensor) else value
+
+    args, kwargs = pytree.tree_map(
+        plain, (args, kwargs or {}), is_leaf=lambda value: isinstance(value, Tensor)
+    )
+    return func(*args, **kwargs)
+
+
+def _unflatten(leaves: Iterable[Any], context: None) -> CompressedTensor:
+    return CompressedTensor(*leaves)
+
+
+register_tree(CompressedTensor, lambda tensor: ([tensor.matrix], None), _unflatten)
+
+
+def _block_diagonal(matrices: list[CompressedMatrix]) -> CompressedMatrix:
+    def joined(scales: list[Tensor | None], side: int) -> Tensor | None:
+        if all(scale is None for scale in scales):
+            return None
+        pairs = zip(scales, matrices, strict=True)
+        return torch.cat([torch.ones(m.shape[side]) if s is None else s for s, m in pairs])
+
+    structure = Structure.joined([(m._structure, m._variant) for m in matrices])
+    left, right = joined([m._left for m in matrices], 0), joined([m._right for m in matrices], 1)
+    return CompressedMatrix(structure, Variant(), left, right)
+
+
+@cache
+def _teach_pyg_to_join() -> None:
+    """PyG batches sparse tensors through their CSR arrays, and has no hook to do otherwise.
+
+    So the one function that it calls for this is wrapped. Other tensors pass through unchanged.
+    """
+    collate: Any = importlib.import_module("torch_geometric.data.collate")
+    stock_cat = collate.cat
+
+    def cat(tensors: list[Any], dim: Any) -> Tensor:
+        if dim == (0, 1) and all(isinstance(tensor, CompressedTensor) for tensor in tensors):
+            return CompressedTensor(_block_diagonal([tensor.matrix for tensor in tensors]))
+        return stock_cat(tensors, dim)
+
+    collate.cat = cat
+
+
+@cache
+def _teach_dynamo_sparse_mm() -> None:
+    """`torch.sparse.mm` can be overridden, but is not on the list that torch.compile reads."""
+    torch.overrides.get_overridable_functions()[torch.sparse].append(torch.sparse.mm)
+    known = getattr(
+        sys.modules.get("torch._dynamo.variables.torch"), "get_overridable_functions", None
+    )
+    if known is not None:
+        known().add(torch.sparse.mm)

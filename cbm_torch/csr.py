@@ -1,0 +1,190 @@
+"""Turns whatever holds a matrix into checked, canonical SciPy CSR.
+
+SciPy's compiled routines trust their indices, so everything is checked before it reaches one.
+The caller's arrays are never written to.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from cbm_torch.native import MAX_SIZE
+
+Shape = tuple[int, int]
+
+
+def to_csr(matrix: Any) -> sp.csr_array:
+    """The matrix with sorted columns, repeated entries summed, and zeros dropped."""
+    if isinstance(matrix, Tensor):
+        return _from_tensor(matrix)
+    if sp.issparse(matrix):
+        return _from_scipy(matrix)
+    if isinstance(matrix, np.ndarray):
+        _check_shape(matrix.shape)
+        return sp.csr_array(_real(np.asarray(matrix)))
+    raise TypeError(
+        "matrix must be a SciPy sparse matrix, a torch tensor or a NumPy array, "
+        f"not {type(matrix).__name__}"
+    )
+
+
+def from_edges(rows: np.ndarray, columns: np.ndarray, shape: Shape) -> sp.csr_array:
+    """The matrix that counts the pairs, which are known to be in range."""
+    ones = np.ones(len(rows), np.int32 if len(rows) <= MAX_SIZE else np.int64)
+    pairs = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
+    return sp.coo_array((ones, pairs), shape=shape).tocsr()
+
+
+def check_edges(edge_index: Any, num_nodes: Any) -> tuple[np.ndarray, Shape]:
+    """`edge_index` as an array, and its numbers of sources and of targets."""
+    if not isinstance(edge_index, Tensor | np.ndarray):
+        raise TypeError(f"edge_index must be a tensor, not {type(edge_index).__name__}")
+    if isinstance(edge_index, Tensor) and edge_index.layout != torch.strided:
+        raise TypeError("edge_index is a sparse tensor; pass a matrix to compress() instead")
+    edges = to_numpy(edge_index, "edge_index") if isinstance(edge_index, Tensor) else edge_index
+    if edges.dtype.kind not in "iu":
+        raise TypeError(f"edge_index must hold integers, not {edge_index.dtype}")
+    if edges.ndim != 2 or len(edges) != 2:
+        raise ValueError(f"edge_index must have shape [2, edges], not {list(edges.shape)}")
+    if num_nodes is None:
+        num_nodes = max(0, int(edges.max()) + 1) if edges.size else 0
+    try:
+        pair = num_nodes if isinstance(num_nodes, tuple | list) else (num_nodes, num_nodes)
+        sources, targets = map(operator.index, pair)
+    except (TypeError, ValueError):
+        raise TypeError(f"num_nodes must be an integer or a pair, not {num_nodes!r}") from None
+    _check_shape((sources, targets), "num_nodes")
+    _check_range(edges[0], sources, "edge_index[0]")
+    _check_range(edges[1], targets, "edge_index[1]")
+    return edges, (sources, targets)
+
+
+def check_sparse(matrix: Tensor) -> None:
+    """Raises unless a sparse tensor's indices are sound, which torch does not check by default."""
+    if matrix.layout == torch.sparse_coo:
+        for indices, size in zip(to_numpy(matrix._indices(), "matrix"), matrix.shape, strict=False):
+            _check_range(indices, size, "matrix's indices")
+    else:
+        rows = matrix if matrix.layout == torch.sparse_csr else matrix.t()
+        _check_pointers(to_numpy(rows.crow_indices(), "matrix"), rows.shape[0], rows._nnz())
+        _check_range(to_numpy(rows.col_indices(), "matrix"), rows.shape[1], "matrix's indices")
+
+
+def with_diagonal(matrix: sp.csr_array, diagonal: np.ndarray | int) -> sp.csr_array:
+    """The square matrix of counts with its diagonal replaced."""
+    change = (diagonal - matrix.diagonal()).astype(np.int64)
+    if not change.any():
+        return matrix
+    if max(matrix.data.max(initial=0), np.max(diagonal)) <= MAX_SIZE:
+        matrix, change = matrix.astype(np.int32, copy=False), change.astype(np.int32)
+    index = np.arange(len(change) + 1, dtype=np.int32)
+    return matrix + sp.csr_array((change, index[:-1], index), shape=matrix.shape)
+
+
+def to_numpy(tensor: Tensor, name: str) -> np.ndarray:
+    if not tensor.is_cpu:
+        raise ValueError(f"{name} must be on the CPU, not on {tensor.device}; call .cpu() on it")
+    if type(tensor) is not Tensor and hasattr(tensor, "as_tensor"):  # PyG's EdgeIndex
+        tensor = tensor.as_tensor()
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
+def _from_tensor(matrix: Tensor) -> sp.csr_array:
+    def array(tensor: Tensor) -> np.ndarray:
+        return to_numpy(tensor, "matrix")
+
+    shape = _check_shape(matrix.shape)
+    if matrix.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            "matrix requires a gradient, which its entries cannot get once compressed; "
+            "detach it, or learn row and column weights through .scale()"
+        )
+    if matrix.layout == torch.strided:
+        return to_csr(array(matrix))
+    if matrix.layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc):
+        raise TypeError(f"matrix has layout {matrix.layout}; convert it to CSR, CSC or COO")
+    if matrix.layout == torch.sparse_coo:
+        if matrix.dense_dim() != 0:
+            raise ValueError("matrix has dense dimensions; call .to_dense() on it")
+        rows, columns = array(matrix._indices())
+        return _from_coo(rows, columns, array(matrix._values()), shape)
+    values = array(matrix.values())
+    if matrix.layout == torch.sparse_csr:
+        return _from_rows(array(matrix.crow_indices()), array(matrix.col_indices()), values, shape)
+    lists = array(matrix.ccol_indices()), array(matrix.row_indices())
+    return _from_rows(*lists, values, shape[::-1]).T.tocsr()
+
+
+def _from_scipy(matrix: Any) -> sp.csr_array:
+    shape = _check_shape(matrix.shape)
+    if matrix.format == "csr":
+        return _from_rows(matrix.indptr, matrix.indices, matrix.data, shape)
+    if matrix.format == "csc":
+        return _from_rows(matrix.indptr, matrix.indices, matrix.data, shape[::-1]).T.tocsr()
+    if matrix.format == "bsr":
+        _check_pointers(matrix.indptr, shape[0] // matrix.blocksize[0], len(matrix.data))
+    coo = matrix.tocoo()
+    return _from_coo(coo.row, coo.col, coo.data, shape)
+
+
+def _from_coo(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Shape
+) -> sp.csr_array:
+    _check_range(rows, shape[0], "matrix's row indices")
+    _check_range(columns, shape[1], "matrix's column indices")
+    matrix = sp.coo_array((_summable(_real(values)), (rows, columns)), shape=shape).tocsr()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _from_rows(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, shape: Shape
+) -> sp.csr_array:
+    _check_pointers(indptr, shape[0], min(len(indices), len(values)))
+    _check_range(indices, shape[1], "matrix's indices")
+    matrix = sp.csr_array((_real(values), indices, indptr), shape=shape)
+    if not (matrix.has_canonical_format and matrix.data.all()):
+        matrix = matrix.copy()
+        matrix.data = _summable(matrix.data)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def _real(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"matrix must hold real numbers, not {values.dtype}")
+    return values.astype(np.float32) if values.dtype == np.float16 else values
+
+
+def _summable(values: np.ndarray) -> np.ndarray:
+    """Widens small integers, so that repeated entries add up without wrapping."""
+    narrow = values.dtype.kind != "f" and values.itemsize < 8
+    return values.astype(np.int64) if narrow else values
+
+
+def _check_shape(shape: tuple[int, ...], name: str = "matrix's shape") -> Shape:
+    if len(shape) != 2:
+        raise ValueError(f"matrix must have two dimensions, not shape {list(shape)}")
+    if min(shape) < 0 or max(shape) > MAX_SIZE:
+        raise ValueError(
+            f"{name} must be from 0 to {MAX_SIZE:,}, as indices have 32 bits; got {list(shape)}"
+        )
+    return shape[0], shape[1]
+
+
+def _check_pointers(indptr: np.ndarray, rows: int, entries: int) -> None:
+    if len(indptr) != rows + 1:
+        raise ValueError(f"matrix needs {rows + 1} row pointers, but has {len(indptr)}")
+    if indptr[0] != 0 or indptr[-1] != entries or (indptr[1:] < indptr[:-1]).any():
+        raise ValueError(f"matrix's row pointers must rise from 0 to its {entries} entries")
+
+
+def _check_range(indices: np.ndarray, size: int, name: str) -> None:
+    for index in (indices.min(), indices.max()) if indices.size else ():
+        if not 0 <= index < size:
+            raise ValueError(f"index {index} in {name} is out of range for size {size}")

@@ -1,0 +1,58 @@
+"""Runs a plan on the native kernel. Nothing here knows of gradients."""
+
+import os
+
+from torch import Tensor
+
+from cbm_torch.native import ops
+from cbm_torch.plan import Plan
+from cbm_torch.structure import Structure, Variant
+
+# The instruction sets that this processor runs. The last is the default.
+TARGETS = ("baseline", "avx2", "avx512")[: ops.target_count()]
+HAS_MKL: bool = ops.has_mkl()
+_MKL_TARGET = -1
+_multiply = ops.multiply.default
+
+
+def _chosen_target() -> int:
+    name = os.environ.get("CBM_TARGET", TARGETS[-1])
+    if name not in TARGETS:
+        raise ValueError(f"CBM_TARGET must be one of {', '.join(TARGETS)} here, not {name!r}")
+    return TARGETS.index(name)
+
+
+target = _chosen_target()
+
+
+def sweeps(plan: Plan, row_bytes: int) -> bool:
+    """Whether copying x into a compact panel first will pay.
+
+    The layouts add in different orders, so the choice must not depend on threads or processor.
+    """
+    return row_bytes <= 32 or plan.entries >= 8 * (plan.columns + plan.sums + plan.rows)
+
+
+def run(
+    structure: Structure,
+    variant: Variant,
+    backend: str,
+    x: Tensor,
+    left: Tensor | None,
+    right: Tensor | None,
+    bias: Tensor | None,
+) -> Tensor:
+    """diag(left) A diag(right) x + bias. The vectors have the type in which x is summed."""
+    plan = structure.plan_for(variant)
+    width = x.shape[-1] if x.dim() > 1 else 1
+    if not x.is_contiguous() and (backend == "mkl" or (width > 1 and x.stride(-1) != 1)):
+        x = ops.empty(x, x.shape).copy_(x)
+    if backend == "mkl":
+        out, trusted = _multiply(plan.walk, x, left, right, bias, _MKL_TARGET)
+    else:
+        schedule = plan.sweep if sweeps(plan, width * x.itemsize) else plan.walk
+        out, trusted = _multiply(schedule, x, left, right, bias, target)
+    if trusted:
+        return out
+    # An infinity or a NaN was subtracted, and so reached rows that do not contain it.
+    return run(structure, variant._replace(add_only=True), backend, x, left, right, bias)

@@ -1,0 +1,268 @@
+"""The compressed matrix, and its product with dense tensors."""
+
+import json
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from cbm_torch import autograd, kernel
+from cbm_torch.structure import Structure, Variant
+
+DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+REDUCTIONS = ("sum", "mean")
+# The functions through which torch multiplies a sparse matrix by a dense one.
+PRODUCTS = (torch.sparse.mm, torch.mm, torch.spmm, torch.matmul, torch.mv)
+_BACKENDS = ("auto", "simd", "mkl")
+
+
+class CompressedMatrix:
+    """diag(left) A diag(right), where A is a compressed matrix of counts.
+
+    Make one with `compress` or `from_edge_index`. It never changes, and threads may share it.
+
+    >>> A = cbm.compress(torch.tensor([[1, 1, 1], [0, 1, 1]]))
+    >>> A @ torch.tensor([1.0, 2.0, 4.0])
+    tensor([7., 6.])
+    """
+
+    __array_ufunc__ = None  # so that NumPy does not take it for an array of one object
+
+    def __init__(
+        self,
+        structure: Structure,
+        variant: Variant,
+        left: Tensor | None = None,
+        right: Tensor | None = None,
+    ) -> None:
+        if not isinstance(structure, Structure):
+            raise TypeError("make a CompressedMatrix with compress() or from_edge_index()")
+        self._structure = structure
+        self._variant = variant
+        self._left = left
+        self._right = right
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._structure.shape(self._variant)
+
+    @property
+    def nnz(self) -> int:
+        """The number of entries before compression. A repeated edge counts each time."""
+        return int(self._row_sums().sum())
+
+    @property
+    def entries(self) -> int:
+        """The inputs and shared sums that a product reads. Links to parents are not counted."""
+        return self._structure.plan_for(self._variant).entries
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the plan and the scales."""
+        scales = {id(s): s.nbytes for s in (self._left, self._right) if s is not None}
+        return self._structure.plan_for(self._variant).nbytes + sum(scales.values())
+
+    @property
+    def T(self) -> "CompressedMatrix":
+        """The transpose. Unless the matrix is symmetric, it is compressed at first need."""
+        return CompressedMatrix(self._structure, self._variant.flipped(), self._right, self._left)
+
+    def scale(self, left: Any = None, right: Any = None) -> "CompressedMatrix":
+        """diag(left) A diag(right), sharing this matrix's plan. The scales may require gradients.
+
+        Args:
+            left: a vector with one number for each row.
+            right: a vector with one number for each column.
+        """
+        rows, columns = self.shape
+        return CompressedMatrix(
+            self._structure,
+            self._variant,
+            _times(self._left, _checked_scale(left, "left", rows, "row")),
+            _times(self._right, _checked_scale(right, "right", columns, "column")),
+        )
+
+    def to_scipy(self) -> sp.csr_array:
+        """The matrix in full: int64 counts, or float64 if it is scaled."""
+        matrix = self._structure.counts(self._variant)
+        matrix.data = matrix.data.astype(np.float64 if self._is_scaled else np.int64)
+        if self._left is not None:
+            matrix.data *= np.repeat(self._left.double().numpy(force=True), np.diff(matrix.indptr))
+        if self._right is not None:
+            matrix.data *= self._right.double().numpy(force=True)[matrix.indices]
+        return matrix
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return matmul(self, x)
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        if func in PRODUCTS and args and isinstance(args[0], cls):
+            return sparse_mm(*args, **(kwargs or {}))
+        return NotImplemented
+
+    def __repr__(self) -> str:
+        scaled = ", scaled" if self._is_scaled else ""
+        method = self._structure.recipe.method
+        return f"CompressedMatrix(shape={self.shape}, method={method!r}{scaled})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        plan = self._structure.plan
+        return {
+            "header": self._structure.header,
+            "indptr": plan.indptr,
+            "terms": plan.terms,
+            "parent": plan.parent,
+            "columns": plan.columns,
+            "transposed": self._variant.transposed,
+            "diagonal": self._variant.diagonal,
+            "left": self._left,
+            "right": self._right,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._assemble(state, Structure.restore)
+        _checked_scale(self._left, "left", self.shape[0], "row")
+        _checked_scale(self._right, "right", self.shape[1], "column")
+
+    def _assemble(self, state: dict[str, Any], make: Callable[..., Structure]) -> None:
+        stored = (state[key] for key in ("indptr", "terms", "parent", "columns", "header"))
+        self._structure = make(*stored)
+        self._variant = Variant(state["transposed"], state["diagonal"])
+        self._left, self._right = state["left"], state["right"]
+
+    @property
+    def _is_scaled(self) -> bool:
+        return self._left is not None or self._right is not None
+
+    def _row_sums(self) -> Tensor:
+        """The number of entries in each row, whatever the scales."""
+        return autograd.row_sums(self._structure, self._variant)
+
+    def _unscaled(self) -> "CompressedMatrix":
+        return CompressedMatrix(self._structure, self._variant)
+
+    def _with_diagonal(self, count: int) -> "CompressedMatrix":
+        variant = Variant(self._variant.transposed, count)
+        return CompressedMatrix(self._structure, variant, self._left, self._right)
+
+    def _multiply(
+        self, x: Tensor, reduce: str = "sum", backend: str = "auto", bias: Tensor | None = None
+    ) -> Tensor:
+        _check_operand(x, self.shape)
+        _check_choices(x, reduce, backend)
+        left = self._left
+        if reduce == "mean":
+            left = _times(left, self._row_sums().clamp(min=1).reciprocal())
+        return autograd.product(self._structure, self._variant, backend, x, left, self._right, bias)
+
+
+def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
+    """Lets torch.export take this type as an argument, and safe loading open it."""
+
+    def flatten_with_keys(value: Any) -> tuple[list[Any], Any]:
+        leaves, context = flatten(value)
+        return [(pytree.SequenceKey(i), leaf) for i, leaf in enumerate(leaves)], context
+
+    pytree.register_pytree_node(
+        kind,
+        flatten,
+        unflatten,
+        serialized_type_name=f"cbm_torch.{kind.__name__}",
+        flatten_with_keys_fn=flatten_with_keys,
+    )
+    torch.serialization.add_safe_globals([kind])
+
+
+def _flatten(matrix: CompressedMatrix) -> tuple[list[Any], str]:
+    """Shows torch.export and torch.func the tensors inside a matrix."""
+    state = matrix.__getstate__()
+    names = [name for name, value in state.items() if isinstance(value, Tensor)]
+    return [state.pop(name) for name in names], json.dumps([names, state])
+
+
+def _unflatten(tensors: Iterable[Any], context: str) -> CompressedMatrix:
+    names, state = json.loads(context)
+    matrix = object.__new__(CompressedMatrix)
+    matrix._assemble({**state, **dict(zip(names, tensors, strict=True))}, Structure.carrying)
+    return matrix
+
+
+register_tree(CompressedMatrix, _flatten, _unflatten)
+
+
+def matmul(A: CompressedMatrix, x: Tensor, reduce: str = "sum", backend: str = "auto") -> Tensor:
+    """Multiplies a compressed matrix by a dense tensor, with autograd.
+
+    Args:
+        A: a matrix of shape [rows, columns].
+        x: a CPU tensor of shape [columns] or [..., columns, width], in a floating-point type.
+        reduce: how a row's terms are combined: "sum" or "mean". A row without entries gives 0.
+        backend: "simd", the fused kernel, which "auto" means; or "mkl", the CBM paper's method.
+
+    Returns:
+        A tensor of x's type, of shape [rows] or [..., rows, width].
+    """
+    if not isinstance(A, CompressedMatrix):
+        raise TypeError(f"A must be a CompressedMatrix, not {type(A).__name__}; see compress()")
+    return A._multiply(x, reduce, backend)
+
+
+def sparse_mm(A: CompressedMatrix, x: Tensor, reduce: str = "sum") -> Tensor:
+    """`torch.sparse.mm`, which has other names for two of the reductions."""
+    return A._multiply(x, {"amax": "max", "amin": "min"}.get(reduce, reduce))
+
+
+def _check_operand(x: Tensor, shape: tuple[int, int]) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a torch.Tensor, not {type(x).__name__}")
+    if x.layout != torch.strided or x.is_nested:
+        raise TypeError("x must be a dense tensor; call .to_dense() on it")
+    if x.dtype not in DTYPES:
+        raise TypeError(f"x must be float32, float64, bfloat16 or float16, not {x.dtype}")
+    if not x.is_cpu:
+        raise ValueError(f"x must be on the CPU, not on {x.device}")
+    if x.dim() == 0 or x.shape[-2 if x.dim() > 1 else 0] != shape[1]:
+        raise ValueError(
+            f"x must have shape [{shape[1]}] or [..., {shape[1]}, width] to multiply a "
+            f"{shape[0]} × {shape[1]} matrix, not {list(x.shape)}"
+        )
+
+
+def _check_choices(x: Tensor, reduce: str, backend: str) -> None:
+    if reduce not in REDUCTIONS:
+        raise ValueError(f"reduce must be one of {', '.join(REDUCTIONS)}, not {reduce!r}")
+    if backend not in _BACKENDS:
+        raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
+    if backend == "mkl" and not kernel.HAS_MKL:
+        raise ValueError('backend "mkl" needs MKL, which this build of torch lacks; use "simd"')
+    if backend == "mkl" and x.dtype not in DTYPES[:2]:
+        raise TypeError(f'backend "mkl" takes float32 and float64, not {x.dtype}; use "simd"')
+
+
+def _checked_scale(scale: Any, name: str, size: int, side: str) -> Tensor | None:
+    if scale is None:
+        return None
+    if isinstance(scale, (np.ndarray, list, tuple)):
+        scale = torch.from_numpy(np.array(scale))
+    if not isinstance(scale, Tensor) or scale.is_complex() or scale.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense vector of real numbers")
+    if not scale.is_cpu:
+        raise ValueError(f"{name} must be on the CPU, not on {scale.device}")
+    if scale.shape != (size,):
+        raise ValueError(
+            f"{name} must have shape [{size}], a number for each {side}, not {list(scale.shape)}"
+        )
+    return scale if scale.is_floating_point() else scale.double()
+
+
+def _times(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    if a is None or b is None:
+        return b if a is None else a
+    return a.double() * b

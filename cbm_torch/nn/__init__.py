@@ -1,0 +1,5 @@
+"""PyG layers that multiply through compressed matrices."""
+
+from cbm_torch.nn.gcn_conv import GCNConv
+
+__all__ = ["GCNConv"]

@@ -1,0 +1,139 @@
+"""The matrix that a layer multiplies by: its graph, with loops and normalisation as PyG has them.
+
+PyG treats self loops differently in an edge list and in a sparse matrix, and so does this file.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cbm_torch import csr
+from cbm_torch.build import from_factors
+from cbm_torch.compressors import Recipe
+from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.weights import Factors, factor, factor_edges
+
+
+class Form(NamedTuple):
+    """What a layer does to its graph before it multiplies."""
+
+    normalize: bool  # by D^-1/2 on both sides
+    loop_weight: int  # of the self loops that it adds, or 0
+    reverse: bool  # whether messages flow from target to source
+
+
+class Adjacency(NamedTuple):
+    """matrix + diag(loops), with targets as rows. Only weighted graphs need `loops` apart."""
+
+    matrix: CompressedMatrix
+    loops: Tensor | None = None
+
+    def multiply(self, x: Tensor, reduce: str, bias: Tensor | None = None) -> Tensor:
+        out = self.matrix._multiply(x, reduce, bias=bias)
+        return out if self.loops is None else out.addcmul(self.loops.to(x.dtype)[:, None], x)
+
+    def edges(self, like: Tensor, reverse: bool) -> tuple[Tensor, Tensor]:
+        """The same as `edge_index` and `edge_weight`, for PyG's own code."""
+        edge_index, weight = edges_of(self.matrix)
+        weight = torch.ones(edge_index.shape[1]) if weight is None else weight
+        if self.loops is not None:
+            edge_index = torch.cat([edge_index, torch.arange(len(self.loops)).expand(2, -1)], 1)
+            weight = torch.cat([weight, self.loops])
+        return (edge_index.flip(0) if reverse else edge_index).to(like.device), weight.to(like)
+
+
+def edges_of(adj_t: CompressedMatrix) -> tuple[Tensor, Tensor | None]:
+    """The edge list that a compressed adj_t stands for, and its weights if it is scaled."""
+    coo = adj_t._structure.counts(adj_t._variant).tocoo()
+    edges = np.repeat(np.stack([coo.col, coo.row]), coo.data, axis=1)
+    edge_index = torch.from_numpy(edges.astype(np.int64))
+    if not adj_t._is_scaled:
+        return edge_index, None
+    left, right = _scales(adj_t)
+    return edge_index, right[edge_index[0]] * left[edge_index[1]]
+
+
+def from_compressed(adj_t: CompressedMatrix, form: Form) -> Adjacency:
+    """Answers as the edge list would that `adj_t` was made from."""
+    matrix = adj_t.T if form.reverse else adj_t
+    if not form.normalize:
+        return Adjacency(matrix)
+    _require_square(matrix.shape)
+    if not form.loop_weight:
+        return _normalized(matrix)
+    if not matrix._is_scaled:
+        return _normalized(matrix._with_diagonal(1))
+    without_loops = matrix._with_diagonal(0)
+    has_loop = matrix._row_sums() > without_loops._row_sums()
+    return _normalized(without_loops, _remaining_loops(matrix, has_loop, form))
+
+
+def from_edges(
+    edge_index: Tensor, edge_weight: Tensor | None, shape: csr.Shape, form: Form, recipe: Recipe
+) -> Adjacency | None:
+    """None if the weights cannot be compressed. The indices have been checked."""
+    edges = csr.to_numpy(edge_index, "edge_index")[:: 1 if form.reverse else -1]
+    counts = csr.from_edges(edges[0], edges[1], shape)
+    if edge_weight is None:
+        counts = csr.with_diagonal(counts, 1) if form.loop_weight else counts
+        return _finished(Factors(counts), form, recipe)
+    factors = factor_edges(counts, edges, csr.to_numpy(edge_weight, "edge_weight"))
+    if factors is None or not form.loop_weight:
+        return factors and _finished(factors, form, recipe)
+    matrix = from_factors(factors._replace(counts=csr.with_diagonal(counts, 0)), recipe)
+    has_loop = torch.from_numpy(counts.diagonal() > 0)
+    return _normalized(matrix, _remaining_loops(matrix, has_loop, form))
+
+
+def from_sparse(adj_t: Tensor, form: Form, recipe: Recipe) -> Adjacency | None:
+    """None if the values cannot be compressed. New loops add to those that exist."""
+    if form.normalize:
+        _require_square(tuple(adj_t.shape))
+    factors = factor(csr.to_csr(adj_t))
+    if factors is None or not form.loop_weight:
+        return factors and _finished(factors, form, recipe)
+    if factors.left is None:
+        diagonal = factors.counts.diagonal().astype(np.int64) + form.loop_weight
+        return _finished(Factors(csr.with_diagonal(factors.counts, diagonal)), form, recipe)
+    loops = torch.full_like(factors.left, form.loop_weight)
+    return _normalized(from_factors(factors, recipe), loops)
+
+
+def _finished(factors: Factors, form: Form, recipe: Recipe) -> Adjacency:
+    matrix = from_factors(factors, recipe)
+    return _normalized(matrix) if form.normalize else Adjacency(matrix)
+
+
+def _normalized(matrix: CompressedMatrix, loops: Tensor | None = None) -> Adjacency:
+    degree = matrix._row_sums()
+    if matrix._is_scaled:
+        left, right = _scales(matrix)
+        pattern = matrix._unscaled()
+        # Counting is exact, so a row whose weights are all zero keeps no trace of rounding.
+        degree = left * torch.where(pattern @ (right != 0).double() > 0, pattern @ right, 0)
+    if loops is not None:
+        degree = degree + loops
+    # Masking before the root keeps the gradients of isolated nodes finite.
+    scale = degree.masked_fill(degree == 0, math.inf).rsqrt()
+    return Adjacency(matrix.scale(scale, scale), None if loops is None else loops * scale * scale)
+
+
+def _remaining_loops(matrix: CompressedMatrix, has_loop: Tensor, form: Form) -> Tensor:
+    """In a weighted edge list, a loop that exists keeps its weight."""
+    left, right = _scales(matrix)
+    return torch.where(has_loop, left * right, form.loop_weight)
+
+
+def _scales(matrix: CompressedMatrix) -> tuple[Tensor, Tensor]:
+    def filled(scale: Tensor | None, size: int) -> Tensor:
+        return torch.ones(size, dtype=torch.float64) if scale is None else scale.double()
+
+    return filled(matrix._left, matrix.shape[0]), filled(matrix._right, matrix.shape[1])
+
+
+def _require_square(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(f"adj_t must be square to be normalised, not of shape {list(shape)}")

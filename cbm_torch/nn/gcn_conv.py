@@ -1,0 +1,73 @@
+"""GCNConv, with the work around its product cut down as well."""
+
+from typing import Any
+
+import torch
+import torch_geometric.nn as pyg
+from torch import Tensor
+from torch_geometric.typing import Adj
+from torch_geometric.utils import spmm
+
+from cbm_torch.nn.adjacency import Adjacency
+from cbm_torch.nn.dense import linear
+from cbm_torch.nn.layer import Call, CompressedLayer
+
+
+class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
+    """`torch_geometric.nn.GCNConv`, with its arguments, state_dict and results.
+
+    The graph may be an `edge_index`, a torch sparse `adj_t`, or a compressed `adj_t`. The first two
+    are compressed once they prove to last, or at once with `cached=True`.
+
+    >>> conv = GCNConv(8, 4)
+    >>> conv(torch.rand(3, 8), torch.tensor([[0, 0, 1], [1, 2, 2]])).shape
+    torch.Size([3, 4])
+    """
+
+    def forward(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None) -> Tensor:
+        # propagate_type: (x: Tensor, edge_weight: OptTensor)
+        return self._forward(x=x, edge_index=edge_index, edge_weight=edge_weight)
+
+    def message_and_aggregate(self, adj_t: Adj, x: Tensor) -> Tensor:
+        """PyG's path for general weights, widened to batches and half types."""
+        if not isinstance(adj_t, Tensor):
+            return spmm(adj_t, x, reduce=self.aggr)
+        nodes_first = x.movedim(-2, 0)
+        out = spmm(adj_t, nodes_first.flatten(1).to(adj_t.dtype), reduce=self.aggr)
+        return out.view(len(out), *nodes_first.shape[1:]).movedim(0, -2).to(x.dtype)
+
+    def _normalization(self) -> tuple[bool, int]:
+        adds_loops = self.normalize and self.add_self_loops
+        return self.normalize, (2 if self.improved else 1) if adds_loops else 0
+
+    def _width(self, x: Tensor) -> int:
+        return self.out_channels
+
+    def _through(self, adjacency: Adjacency, call: Call) -> Tensor:
+        x = call["x"]
+        if not self._has_plain_linear(x):
+            hidden = self.lin(x)
+            # Under autocast, PyG's edge weights and bias widen the result again.
+            for other in (x if self.normalize else None, self.bias):
+                if other is not None:
+                    hidden = hidden.to(torch.promote_types(hidden.dtype, other.dtype))
+            return adjacency.multiply(hidden, self._reduce, self.bias)
+        if self._aggregates_first(x):
+            return linear(adjacency.multiply(x, self._reduce), self.lin.weight, self.bias)
+        return adjacency.multiply(linear(x, self.lin.weight), self._reduce, self.bias)
+
+    def _has_plain_linear(self, x: Tensor) -> bool:
+        """Whether `lin` is no more than its weight. A lazy one has a hook until its first call."""
+        lin = self.lin
+        hooks = lin._forward_pre_hooks or lin._forward_hooks or lin._backward_hooks
+        plain = (
+            type(lin) is pyg.Linear and lin.bias is None and not (hooks or lin._backward_pre_hooks)
+        )
+        return plain and x.layout == torch.strided and not torch.is_autocast_enabled("cpu")
+
+    def _aggregates_first(self, x: Tensor) -> bool:
+        """(A x) W is A (x W), so take the order with less sparse work, backward pass included."""
+        training = torch.is_grad_enabled()
+        first = x.shape[-1] * (2 if training and x.requires_grad else 1)
+        last = self.out_channels * (2 if training else 1)
+        return first < last and self._reduce in ("sum", "mean")

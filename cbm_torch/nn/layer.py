@@ -1,0 +1,234 @@
+"""The one mechanism behind every compressed layer.
+
+A layer runs PyG's own `forward`, with an `Adjacency` where the graph would be. That is no tensor,
+so PyG skips its normalisation and hands it to `propagate`, which a stand-in for the layer answers
+with one product. Whatever is no such product goes to PyG unchanged.
+"""
+
+import copy
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch_geometric import EdgeIndex
+from torch_geometric.nn import MessagePassing
+
+from cbm_torch.adj_t import CompressedTensor
+from cbm_torch.matrix import DTYPES, REDUCTIONS, CompressedMatrix
+from cbm_torch.nn import cache
+from cbm_torch.nn.adjacency import Adjacency, Form, edges_of, from_compressed
+
+_SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
+Call = dict[str, Any]
+
+
+class _StandIn:
+    """A layer with some attributes replaced, which leaves the layer itself to other threads."""
+
+    def __init__(self, layer: MessagePassing, **replaced: Any) -> None:
+        self.__dict__["_layer"] = layer
+        for name, value in replaced.items():
+            self.__dict__[name] = value
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._layer, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self._layer, name, value)
+
+
+class CompressedLayer(MessagePassing):
+    """Comes before a PyG layer among the bases, and makes it multiply through our kernel."""
+
+    stock: ClassVar[Any]
+    _customised: ClassVar[bool] = False
+    _cached_edge_index: Any
+
+    # PyG replaces a class's `propagate` by generated code that cannot explain. Subclasses must
+    # start from the general one.
+    propagate = MessagePassing.propagate
+
+    def __init_subclass__(cls, stock: Any = None, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if stock is not None:
+            cls.stock = stock
+            return
+        steps = ("message", "aggregate", "update")
+        cls._customised |= any(getattr(cls, step) is not getattr(cls.stock, step) for step in steps)
+        cls._customised |= "propagate" in vars(cls) or "message_and_aggregate" in vars(cls)
+
+    def __prepare_scriptable__(self) -> MessagePassing:
+        """TorchScript gets PyG's layer, with the same parameters."""
+        twin = copy.copy(self)
+        if type(self).__module__.startswith("cbm_torch."):
+            twin.__class__ = self.stock
+            twin.inspector = copy.copy(self.inspector)
+            twin.inspector._cls = self.stock
+            twin._set_jittable_templates()
+            if self._cached_adjacency() is not None:
+                twin._cached_edge_index = None
+        return twin
+
+    def _normalization(self) -> tuple[bool, int]:
+        """Whether PyG's layer normalises its graph, and the weight of the loops that it adds."""
+        return False, 0
+
+    def _forward(self, **call: Any) -> Tensor:
+        if isinstance(call["edge_index"], CompressedTensor):
+            call["edge_index"] = call["edge_index"].matrix
+        adjacency = self._adjacency(call) if self._is_product(call["x"]) else None
+        return self._through_pyg(call) if adjacency is None else self._through(adjacency, call)
+
+    def _through(self, adjacency: Adjacency, call: Call) -> Tensor:
+        def propagate(_: Adjacency, x: Any, **__: Any) -> Tensor:
+            return adjacency.multiply(x if isinstance(x, Tensor) else x[0], self._reduce)
+
+        stand_in = _StandIn(self, propagate=propagate)
+        return self.stock.forward(stand_in, **{**call, "edge_index": adjacency})
+
+    def _through_pyg(self, call: Call) -> Tensor:
+        graph, x = call["edge_index"], _sources(call["x"])
+        layer: Any = self
+        if isinstance(graph, CompressedMatrix):
+            edge_index, weight = edges_of(graph)
+            if weight is not None and "edge_weight" not in call:
+                raise ValueError(f"{self} can take a scaled adj_t only as a plain sum or mean")
+            call["edge_index"] = edge_index.to(x.device)
+            if "edge_weight" in call:
+                call["edge_weight"] = None if weight is None else weight.to(x)
+            if "size" in call:
+                call["size"] = graph.shape[1], graph.shape[0]
+        elif (
+            isinstance(graph, Tensor)
+            and graph.layout == torch.strided
+            and graph.dtype == torch.int32
+        ):
+            call["edge_index"] = graph.long()  # PyG on torch 2.13 gets wrong gradients from int32
+        cached = self._cached_adjacency()
+        if cached is not None:
+            # An explanation's masks follow the order of the edges that were passed.
+            edges = None if self.explain else cached.edges(x, self._reverses)
+            layer = _StandIn(self, _cached_edge_index=edges, cached=False)
+        return self.stock.forward(layer, **call)
+
+    @property
+    def _reduce(self) -> Any:
+        return "sum" if self.aggr == "add" else self.aggr
+
+    @property
+    def _reverses(self) -> bool:
+        return self.flow == "target_to_source"
+
+    def _obstacle(self) -> str | None:
+        """What keeps this layer's propagation from being a product with a fixed matrix."""
+        if self._customised:
+            return "it defines its own messages"
+        if self._reduce not in REDUCTIONS:
+            return f"its aggregation, {self.aggr}, is none of {', '.join(REDUCTIONS)}"
+        if self.explain:
+            return "it is being explained"
+        hooked = (
+            self._propagate_forward_pre_hooks
+            or self._propagate_forward_hooks
+            or self._message_forward_pre_hooks
+            or self._message_forward_hooks
+            or self._aggregate_forward_pre_hooks
+            or self._aggregate_forward_hooks
+            or self._message_and_aggregate_forward_pre_hooks
+            or self._message_and_aggregate_forward_hooks
+        )
+        return "it has hooks on its messages" if hooked else None
+
+    def _is_product(self, features: Any) -> bool:
+        x = _sources(features)
+        if not (isinstance(x, Tensor) and x.is_cpu and x.dtype in DTYPES and x.dim() >= 2):
+            return False
+        if not isinstance(features, Tensor) and (self._reverses or self._normalization()[0]):
+            return False
+        return self.node_dim in (-2, x.dim() - 2) and self._obstacle() is None
+
+    def _cached_adjacency(self) -> Adjacency | None:
+        # It lives where PyG keeps its own, so that whatever clears one clears the other, and as a
+        # plain tuple, so that a pickled layer names no private class.
+        cached = getattr(self, "_cached_edge_index", None)
+        return Adjacency(*cached) if cached and isinstance(cached[0], CompressedMatrix) else None
+
+    def _adjacency(self, call: Call) -> Adjacency | None:
+        form = Form(*self._normalization(), self._reverses)
+        if form.normalize and getattr(self, "_cached_edge_index", None) is not None:
+            return self._cached_adjacency()
+        lasting = form.normalize and getattr(self, "cached", False)
+        if isinstance(call["edge_index"], CompressedMatrix):
+            if call.get("edge_weight") is not None:
+                raise ValueError(
+                    "edge_weight cannot go with a compressed adj_t, which has no order of edges; "
+                    "pass edge_index, or put the weights in the matrix"
+                )
+            adjacency: Adjacency | None = from_compressed(call["edge_index"], form)
+        else:
+            request = self._request(call, form, lasting)
+            adjacency = request and cache.look_up(request)
+        if adjacency is None or (adjacency.loops is not None and self._reduce != "sum"):
+            return None
+        if lasting and hasattr(self, "_cached_edge_index") and not torch.compiler.is_exporting():
+            self._cached_edge_index = adjacency.matrix, adjacency.loops
+        return adjacency
+
+    def _request(self, call: Call, form: Form, lasting: bool) -> cache.Request | None:
+        """None for the graphs that are left to PyG."""
+        graph, weight, x = call["edge_index"], call.get("edge_weight"), _sources(call["x"])
+        if torch.compiler.is_compiling() or torch.jit.is_tracing() or not _is_constant(graph):
+            return None
+        is_half = x.itemsize < 4
+        if graph.layout == torch.strided:
+            shape = _shape(graph, call)
+            usable = weight is None or (_is_constant(weight) and weight.dtype == x.dtype)
+            needs_kernel = is_half or torch.is_autocast_enabled("cpu")
+        else:
+            shape, weight = tuple(graph.shape), None
+            usable = graph.layout in _SPARSE_LAYOUTS and graph.dim() == 2 and not form.reverse
+            usable = usable and _reduces_like_edges(graph, form, self._reduce)
+            needs_kernel = is_half or x.dim() > 2 or graph.layout == torch.sparse_csc
+            needs_kernel |= graph.dtype != x.dtype or torch.is_autocast_enabled("cpu")
+        if shape is None or not usable:
+            return None
+        width = self._width(x) * x.shape[:-2].numel()
+        return cache.Request(id(self), graph, weight, shape, form, width, lasting, needs_kernel)
+
+    def _width(self, x: Tensor) -> int:
+        """The width of PyG's messages."""
+        return x.shape[-1]
+
+
+def _sources(x: Any) -> Any:
+    return x[0] if isinstance(x, tuple | list) else x
+
+
+def _is_constant(tensor: Any) -> bool:
+    """Whether it is an ordinary CPU tensor, which no derivative is being taken over."""
+    return (
+        type(tensor) in (Tensor, torch.nn.Parameter, EdgeIndex)
+        and tensor.is_cpu
+        and not tensor.requires_grad
+        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        and (torch.autograd.forward_ad._current_level < 0 or not tensor.is_floating_point())
+    )
+
+
+def _shape(edge_index: Tensor, call: Call) -> Any:
+    """Targets and sources as PyG counts them, or None if the arguments disagree."""
+    pair = call["x"] if isinstance(call["x"], tuple | list) else (call["x"], call["x"])
+    size = edge_index.sparse_size() if isinstance(edge_index, EdgeIndex) else call.get("size")
+    counts = [None if x is None else x.shape[-2] for x in pair]
+    for side, stated in enumerate(size or ()):
+        if stated is not None and counts[side] not in (None, stated):
+            return None
+        counts[side] = counts[side] if stated is None else stated
+    return counts[0] if counts[1] is None else counts[1], counts[0]
+
+
+def _reduces_like_edges(adj_t: Tensor, form: Form, reduce: str) -> bool:
+    """torch.sparse.mm averages over stored values, and gives a maximum's gradient to one tie."""
+    if reduce != "mean" or form.loop_weight or adj_t.layout != torch.sparse_csr:
+        return reduce == "sum"
+    return bool((adj_t.values() == 1).all())

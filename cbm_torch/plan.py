@@ -1,0 +1,136 @@
+"""A plan writes a matrix of counts as a short program of sums:
+
+    shared sum s = ± inputs ± earlier shared sums
+    row i        = its parent row, if any, ± inputs ± shared sums
+
+Every compressor makes one, and one kernel runs them all. CSR is the plan with no parents and no
+shared sums.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from cbm_torch.native import MAX_SIZE, lasting_tensors, ops
+
+NO_PARENT = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Lists of terms laid end to end: first the shared sums', then the rows'.
+
+    A term is an operand k to add, or ~k to subtract. Operands below `columns` are inputs, and
+    operand `columns + s` is shared sum s.
+    """
+
+    indptr: Tensor  # int64
+    terms: Tensor  # int32
+    parent: Tensor  # int32, one for each row
+    columns: int
+
+    @staticmethod
+    def from_arrays(
+        indptr: np.ndarray, terms: np.ndarray, parent: np.ndarray, columns: int
+    ) -> "Plan":
+        """A plan with its own copy of the arrays."""
+        with lasting_tensors():
+            return Plan(
+                torch.from_numpy(indptr.astype(np.int64)),
+                torch.from_numpy(terms.astype(np.int32)),
+                torch.from_numpy(parent.astype(np.int32)),
+                columns,
+            )
+
+    @property
+    def fields(self) -> tuple[Tensor, Tensor, Tensor, int]:
+        """The plan as native operators take it."""
+        return self.indptr, self.terms, self.parent, self.columns
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        with lasting_tensors():
+            return self.indptr.numpy(), self.terms.numpy(), self.parent.numpy()
+
+    @property
+    def rows(self) -> int:
+        return self.parent.shape[0]
+
+    @property
+    def sums(self) -> int:
+        return self.indptr.shape[0] - 1 - self.rows
+
+    @property
+    def entries(self) -> int:
+        return self.terms.shape[0]
+
+    @property
+    def nbytes(self) -> int:
+        return self.indptr.nbytes + self.terms.nbytes + self.parent.nbytes
+
+    @cached_property
+    def subtracts(self) -> bool:
+        return bool(self.arrays[1].min(initial=0) < 0)
+
+    @cached_property
+    def row_sums(self) -> Tensor:
+        """The product with ones, in float64. Raises ValueError if the plan is malformed."""
+        with lasting_tensors():
+            return ops.row_sums(*self.fields)
+
+    @cached_property
+    def walk(self) -> Tensor:
+        """The schedule that reads x in place. csrc/schedule/schedule.h describes both layouts."""
+        with lasting_tensors():
+            return ops.schedule(*self.fields, False)
+
+    @cached_property
+    def sweep(self) -> Tensor:
+        """The schedule that works on a compact copy of x."""
+        with lasting_tensors():
+            return ops.schedule(*self.fields, True)
+
+    def to_csr(self) -> sp.csr_array:
+        """The matrix of counts that the plan stands for."""
+        with lasting_tensors():
+            indptr, indices, places, repeats = (t.numpy() for t in ops.expand(*self.fields))
+        counts = np.ones(len(indices), np.int64 if len(repeats) else np.int8)
+        counts[places] = repeats
+        if len(indices) < 2**31:
+            indptr = indptr.astype(np.int32)  # or SciPy widens the indices to match
+        return sp.csr_array((counts, indices, indptr), shape=(self.rows, self.columns))
+
+
+def join(plans: list[Plan]) -> Plan:
+    """The plan of the block-diagonal matrix that has these as its blocks."""
+    sizes = np.array([(p.rows, p.columns, p.sums, p.entries) for p in plans], np.int64)
+    rows, columns, sums, entries = sizes.T
+    first_row, first_column, first_sum, _ = (np.cumsum(sizes, 0) - sizes).T
+    if max(rows.sum(), columns.sum() + sums.sum()) > MAX_SIZE:
+        raise ValueError("the joined matrix is too large for 32-bit indices")
+    with lasting_tensors():
+        indptr, terms, parent = (
+            torch.cat(tensors).numpy()
+            for tensors in zip(*(p.fields[:3] for p in plans), strict=True)
+        )
+
+    operand = np.where(terms < 0, ~terms, terms)
+    shift = np.where(
+        operand < np.repeat(columns, entries),
+        np.repeat(first_column, entries),
+        np.repeat(columns.sum() + first_sum - columns, entries),
+    )
+    terms = np.where(terms < 0, terms - shift, terms + shift)
+    parent = np.where(parent == NO_PARENT, NO_PARENT, parent + np.repeat(first_row, rows))
+
+    # All the shared sums must come before all the rows.
+    lengths = np.delete(np.diff(indptr), np.cumsum(sums + rows + 1)[:-1] - 1)
+    is_sum = np.repeat(np.tile([True, False], len(plans)), np.stack([sums, rows], 1).ravel())
+    in_sum = np.repeat(is_sum, lengths)
+    indptr = np.cumsum(np.concatenate([[0], lengths[is_sum], lengths[~is_sum]]))
+    terms = np.concatenate([terms[in_sum], terms[~in_sum]])
+    return Plan.from_arrays(indptr, terms, parent, int(columns.sum()))

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+
+from cbm_torch import kernel
+from cbm_torch.compressors import Recipe
+
+
+@pytest.fixture(autouse=True)
+def _seeded_with_threads_restored():
+    torch.manual_seed(0)
+    threads = torch.get_num_threads()
+    yield
+    torch.set_num_threads(threads)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=["baseline", "avx2", "avx512"])
+def target(request, monkeypatch):
+    if request.param not in kernel.TARGETS:
+        pytest.skip(f"this processor lacks {request.param}")
+    monkeypatch.setattr(kernel, "target", kernel.TARGETS.index(request.param))
+
+
+@pytest.fixture(params=["walk", "sweep"])
+def layout(request, monkeypatch):
+    monkeypatch.setattr(kernel, "sweeps", lambda plan, row_bytes: request.param == "sweep")
+
+
+@pytest.fixture(params=["simd", "mkl"])
+def backend(request):
+    if request.param == "mkl" and not kernel.HAS_MKL:
+        pytest.skip("this torch has no MKL")
+    return request.param
+
+
+@pytest.fixture
+def products(monkeypatch):
+    """The structure behind each product that reaches the kernel."""
+    seen, run = [], kernel.run
+    monkeypatch.setattr(kernel, "run", lambda *args: seen.append(args[0]) or run(*args))
+    return seen
+
+
+@pytest.fixture
+def builds(monkeypatch):
+    """The method of each compression."""
+    seen, apply = [], Recipe.apply
+    monkeypatch.setattr(Recipe, "apply", lambda *args: seen.append(args[0].method) or apply(*args))
+    return seen

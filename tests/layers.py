@@ -1,0 +1,45 @@
+"""Compares a layer with its stock twin."""
+
+import torch
+from graphs import clustered, edges_of
+
+NODES = 40
+# The first calls may take PyG's path or run uncompressed; the last is compressed.
+CALLS = 3
+
+
+def multigraph(rng):
+    """Directed, with loops, repeated edges, repeated loops and a node that receives nothing."""
+    edges = edges_of(clustered(rng, NODES, NODES))
+    edges = torch.cat([edges, edges[:, :30], torch.tensor([[1, 1, 2], [1, 1, 2]])], 1)
+    return edges[:, torch.randperm(edges.shape[1])]
+
+
+def product_weights(edges, dtype=torch.float64):
+    left, right = torch.rand(2, NODES, dtype=dtype) + 0.5
+    return left[edges[0]] * right[edges[1]]
+
+
+def sparse_adj_t(edges, weight=None, layout=torch.sparse_csr):
+    values = torch.ones(edges.shape[1], dtype=torch.float64) if weight is None else weight
+    adj_t = torch.sparse_coo_tensor(edges.flip(0), values, (NODES, NODES)).coalesce()
+    return adj_t.to_sparse(layout=layout)
+
+
+def results(layer, x, *arguments, order=1):
+    """The output, and the derivatives of a loss by x and the parameters."""
+    x = x.detach().requires_grad_()
+    inputs = [x, *layer.parameters()]
+    found = [layer(x, *arguments)]
+    loss = found[0].sin().sum()
+    for _ in range(order):
+        grads = torch.autograd.grad(loss, inputs, create_graph=order > 1, materialize_grads=True)
+        loss = sum(grad.square().sum() for grad in grads)
+        found += grads
+    return found
+
+
+def assert_same_results(ours, stock, x, our_graph, stock_graph=None, order=1):
+    expected = results(stock, x, *(stock_graph or our_graph), order=order)
+    for _ in range(CALLS):
+        torch.testing.assert_close(results(ours, x, *our_graph, order=order), expected)
