@@ -87,7 +87,7 @@ class CompressedTensor(Tensor):
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return CompressedTensor, (self.matrix,)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return f"CompressedTensor({self.matrix})"
 
     @classmethod

@@ -31,13 +31,13 @@ def product(
     """diag(left) A diag(right) x + bias, for x of shape [columns] or [..., columns, width]."""
     dtype = summed_dtype(x)
     left, right, bias = _packed(left, dtype), _packed(right, dtype), _packed(bias, dtype)
-    if _varies(left) or _varies(right):
+    if varies(left) or varies(right):
         return _scaled_outside(structure, variant, backend, x, left, right, bias)
     if torch.compiler.is_compiling():
         flags = [int(variant.transposed), variant.diagonal, int(variant.add_only)]
         plan, header = structure.plan.fields, structure.header
         return _operator(x, left, right, bias, *plan, header, flags, backend)
-    if _varies(x) or _varies(bias) or torch._C._are_functorch_transforms_active():
+    if varies(x) or varies(bias) or torch._C._are_functorch_transforms_active():
         return _Product.apply(x, left, right, bias, (structure, variant, backend))
     return kernel.run(structure, variant, backend, x, left, right, bias)
 
@@ -60,7 +60,7 @@ def _packed(vector: OptTensor, dtype: torch.dtype) -> OptTensor:
     return vector.to(dtype).contiguous()
 
 
-def _varies(tensor: OptTensor) -> bool:
+def varies(tensor: OptTensor) -> bool:
     """Whether a derivative or a batch is being taken over the tensor."""
     if tensor is None:
         return False

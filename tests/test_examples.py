@@ -1,5 +1,8 @@
+import re
 import shutil
 
+import numpy as np
+import pytest
 import scipy.sparse as sp
 from graphs import ROOT, clustered, data_path, run_python
 
@@ -21,3 +24,14 @@ def test_gcn_inference_twice_on_a_pyg_data_set(tmp_path):
     for _ in range(2):
         result = run_python(EXAMPLES / "gcn_inference.py", "cora", "--root", tmp_path)
         assert "2,708 nodes, 10,556 edges" in result.stdout
+
+
+def test_train_gin_matches_stock_pyg(tmp_path, rng):
+    blocks = [clustered(rng, size, size) for size in rng.integers(5, 30, size=80)]
+    sp.save_npz(tmp_path / "graphs.npz", sp.block_diag(blocks, format="csr"))
+    first = np.cumsum([0, *(block.shape[0] for block in blocks)])
+    np.savez(tmp_path / "task.npz", graph_ptr=first, y=rng.integers(3, size=80))
+    command = EXAMPLES / "train_gin.py", "--graphs=graphs.npz", "--task=task.npz", "--epochs=1"
+    outputs = (run_python(*command, *more, cwd=tmp_path).stdout for more in ([], ["--stock"]))
+    ours, stock = (float(re.search(r"loss ([\d.]+)", output)[1]) for output in outputs)
+    assert ours == pytest.approx(stock, abs=2e-3)

@@ -97,6 +97,8 @@ def _onednn_weight_gradient(grad: Tensor, x: Tensor, weight: Tensor) -> Tensor:
     def image(rows: Tensor) -> Tensor:
         return rows.contiguous()[None, None].permute(0, 3, 1, 2)
 
+    # Dilating a single cell changes nothing, but keeps torch from choosing MKL on one thread.
+    dilation = [2, 2]
     unit, none, only_weight = [1, 1], [0, 0], [False, True, False]
     gradients = torch.ops.aten.convolution_backward(
         image(grad),
@@ -105,7 +107,7 @@ def _onednn_weight_gradient(grad: Tensor, x: Tensor, weight: Tensor) -> Tensor:
         None,
         unit,
         none,
-        unit,
+        dilation,
         False,
         none,
         1,

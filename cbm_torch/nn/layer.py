@@ -14,7 +14,9 @@ from torch_geometric import EdgeIndex
 from torch_geometric.nn import MessagePassing
 
 from cbm_torch.adj_t import CompressedTensor
+from cbm_torch.autograd import varies
 from cbm_torch.matrix import DTYPES, REDUCTIONS, CompressedMatrix
+from cbm_torch.native import lasting_tensors
 from cbm_torch.nn import cache
 from cbm_torch.nn.adjacency import Adjacency, Form, edges_of, from_compressed
 
@@ -164,7 +166,13 @@ class CompressedLayer(MessagePassing):
                     "edge_weight cannot go with a compressed adj_t, which has no order of edges; "
                     "pass edge_index, or put the weights in the matrix"
                 )
-            adjacency: Adjacency | None = from_compressed(call["edge_index"], form)
+            adj_t = call["edge_index"]
+            lasting = lasting and not (varies(adj_t._left) or varies(adj_t._right))
+            if lasting and not torch.compiler.is_compiling():
+                with lasting_tensors():
+                    adjacency: Adjacency | None = from_compressed(adj_t, form)
+            else:
+                adjacency = from_compressed(adj_t, form)
         else:
             request = self._request(call, form, lasting)
             adjacency = request and cache.look_up(request)
@@ -209,9 +217,7 @@ def _is_constant(tensor: Any) -> bool:
     return (
         type(tensor) in (Tensor, torch.nn.Parameter, EdgeIndex)
         and tensor.is_cpu
-        and not tensor.requires_grad
-        and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-        and (torch.autograd.forward_ad._current_level < 0 or not tensor.is_floating_point())
+        and not (tensor.requires_grad or varies(tensor))
     )
 
 

@@ -23,7 +23,10 @@ constexpr int kWindowedColumns = 4;
 // The nearest rows that each of `rows` found.
 struct Neighbours {
   Neighbours(std::vector<Index> searchers, int places)
-      : rows(std::move(searchers)), capacity(places), edges(rows.size() * places), count(rows.size()) {}
+      : rows(std::move(searchers)),
+        capacity(places),
+        edges(rows.size() * places),
+        count(rows.size()) {}
 
   Span<Edge> operator[](Index i) const { return {&edges[size_t(i) * capacity], count[i]}; }
   void assign(Index i, const std::vector<Edge>& found) {
@@ -69,8 +72,10 @@ class alignas(64) Search {
       const Index met = std::exchange(meetings_[other], 0);
       const Index overlap = exact ? met : std::min(Index(met * scale), other_length);
       const Index distance = (length - overlap) + (other_length - overlap);
-      if (distance >= limit || other == row || (cluster && cluster[other] == cluster[row])) continue;
-      if (!options_.subtract && overlap < other_length && (exact || other_length >= length)) continue;
+      if (distance >= limit || other == row || (cluster && cluster[other] == cluster[row]))
+        continue;
+      if (!options_.subtract && overlap < other_length && (exact || other_length >= length))
+        continue;
       found_.push_back({distance, other});
       if (found_.size() == 4 * wanted) {
         keep_cheapest(found_, wanted);
@@ -168,7 +173,9 @@ std::vector<Index> enclosed_rows(const Neighbours& nearest, const std::vector<In
   std::vector<bool> served(cluster.size());
   for (Index row : nearest.rows) {
     auto inside = [&](Edge edge) { return cluster[edge.parent] == cluster[row]; };
-    if (served[cluster[row]] || std::count_if(nearest[row].begin(), nearest[row].end(), inside) < nearest.capacity) continue;
+    if (served[cluster[row]] ||
+        std::count_if(nearest[row].begin(), nearest[row].end(), inside) < nearest.capacity)
+      continue;
     served[cluster[row]] = true;
     chosen.push_back(row);
   }
@@ -217,7 +224,8 @@ IncomingEdges candidate_parents(const Team& team, ListsView rows, Index columns,
     auto search = [&](std::vector<Index> searchers, const Index* cluster) {
       Neighbours& found = rounds.emplace_back(std::move(searchers), options.neighbours);
       team.for_each(found.rows.size(), 32, [&](Index i, int thread) {
-        if (!searches[thread]) searches[thread] = std::make_unique<Search>(rows, by_column, options);
+        if (!searches[thread])
+          searches[thread] = std::make_unique<Search>(rows, by_column, options);
         found.assign(i, searches[thread]->nearest(found.rows[i], cluster));
       });
     };

@@ -22,7 +22,8 @@ Lists group_by(Span<Index> keys, Index groups) {
 
 Lists transpose(const Team& team, ListsView lists, Index columns) {
   // Each block of lists counts its own columns. The counters never outweigh the items.
-  const int64_t blocks = std::clamp<int64_t>(lists.total() / (4LL * columns + 4096), 1, team.size());
+  const int64_t blocks =
+      std::clamp<int64_t>(lists.total() / (4LL * columns + 4096), 1, team.size());
   std::vector<std::vector<Offset>> next(blocks);
   auto for_items = [&](int64_t block, auto visit) {
     for (Index i = lists.size() * block / blocks; i < lists.size() * (block + 1) / blocks; ++i) {

@@ -48,7 +48,8 @@ class Expander {
       if (count.times == 1) {
         done_.items.push_back(count.column);
       } else {
-        done_.items.insert(done_.items.end(), {~count.column, Index(count.times >> 32), Index(count.times)});
+        done_.items.insert(done_.items.end(),
+                           {~count.column, Index(count.times >> 32), Index(count.times)});
       }
     }
     done_.close();
@@ -83,7 +84,8 @@ class Expander {
   }
 
   void push(Index list, uint64_t sign) {
-    for_counts(list, [&](Index column, uint64_t times) { scratch_.push_back({column, sign * times}); });
+    for_counts(list,
+               [&](Index column, uint64_t times) { scratch_.push_back({column, sign * times}); });
   }
 
   const PlanView& plan_;
@@ -146,8 +148,9 @@ std::vector<Index> depth_first_order(Span<Index> parent, Span<Index> roots) {
       stack.pop_back();
       const Span<Index> next = children[order.back()];
       stack.insert(stack.end(), next.begin(), next.end());
-      std::sort(stack.end() - next.size(), stack.end(),
-                [&](Index a, Index b) { return weight[a] != weight[b] ? weight[a] > weight[b] : a > b; });
+      std::sort(stack.end() - next.size(), stack.end(), [&](Index a, Index b) {
+        return weight[a] != weight[b] ? weight[a] > weight[b] : a > b;
+      });
     }
   }
   return order;
@@ -158,7 +161,8 @@ std::vector<double> row_sums(const PlanView& plan) {
   std::vector<Wide> sums(plan.sums()), rows(plan.rows());
   auto total = [&](Span<Index> terms, __uint128_t start) {
     for (Index term : terms) {
-      const __uint128_t size = operand_of(term) < plan.columns ? 1 : sums[operand_of(term) - plan.columns];
+      const __uint128_t size =
+          operand_of(term) < plan.columns ? 1 : sums[operand_of(term) - plan.columns];
       start += subtracts(term) ? -size : size;
     }
     return start;

@@ -84,7 +84,8 @@ class Kernel {
       const T scale = left && !empty ? left[row] : 1;
       CBM_UNROLL for (int k = 0; k < Vectors; ++k) {
         const V offset = bias ? load_bytes<V>(bias + column(k)) : V{};
-        const Vector<Stored, Lanes> result = Format::template narrow<Lanes>(scale * sum.v[k] + offset);
+        const Vector<Stored, Lanes> result =
+            Format::template narrow<Lanes>(scale * sum.v[k] + offset);
         Stored* to = out + row * out_stride + column(k);
         if (streams) {
           stream(to, result);
@@ -138,7 +139,8 @@ class Kernel {
     const Term* term = &schedule.terms[schedule.tasks[task].first_term];
     const uint8_t* length = schedule.lengths.begin() + schedule.tasks[task].first_step;
     const uint8_t* const last = schedule.lengths.begin() + schedule.tasks[task + 1].first_step;
-    Row* to = static_cast<Row*>(panel.slots) + schedule.header.columns + schedule.tasks[task].first_step;
+    Row* to =
+        static_cast<Row*>(panel.slots) + schedule.header.columns + schedule.tasks[task].first_step;
     Mask marks{};
     for (; length != last; ++length, ++to) {
       // Two sums, so that narrow rows do not wait for each addition in turn.

@@ -68,7 +68,8 @@ class MklProduct {
     for (Index stage = 0; stage + 1 < schedule_.stages.size(); ++stage) {
       const Index first = schedule_.stages[stage];
       team_.for_each(schedule_.stages[stage + 1] - first, 1, [&](Index task, int) {
-        if (!update(first + task, reinterpret_cast<T*>(extra.data()), reinterpret_cast<T*>(slots.data()))) {
+        if (!update(first + task, reinterpret_cast<T*>(extra.data()),
+                    reinterpret_cast<T*>(slots.data()))) {
           trusted = false;
         }
       });
@@ -80,7 +81,8 @@ class MklProduct {
   template <class Visit>
   void for_steps(Index task, Visit visit) const {
     const Term* terms = &schedule_.terms[schedule_.tasks[task].first_term];
-    for (Offset k = schedule_.tasks[task].first_step; k < schedule_.tasks[task + 1].first_step; ++k) {
+    for (Offset k = schedule_.tasks[task].first_step; k < schedule_.tasks[task + 1].first_step;
+         ++k) {
       visit(schedule_.steps[k], row_of_step_[k], terms);
       terms += schedule_.steps[k].terms;
     }
@@ -88,7 +90,8 @@ class MklProduct {
 
   void build_deltas() {
     indptr_.resize(row_of_step_.size() + 1);
-    for (size_t k = 0; k < row_of_step_.size(); ++k) indptr_[row_of_step_[k] + 1] = schedule_.steps[k].inputs;
+    for (size_t k = 0; k < row_of_step_.size(); ++k)
+      indptr_[row_of_step_[k] + 1] = schedule_.steps[k].inputs;
     std::partial_sum(indptr_.begin(), indptr_.end(), indptr_.begin());
     columns_.resize(indptr_.back());
     values_.resize(indptr_.back());
@@ -111,12 +114,13 @@ class MklProduct {
     for (int& offset : indptr) offset -= first;
 
     void* matrix = nullptr;
-    int status = mkl_.create(&matrix, kZeroBased, rows, schedule_.header.columns, &indptr[0], &indptr[1],
-                             &columns_[first], &values_[first]);
+    int status = mkl_.create(&matrix, kZeroBased, rows, schedule_.header.columns, &indptr[0],
+                             &indptr[1], &columns_[first], &values_[first]);
     if (status == 0) {
       const int threads_before = mkl_.set_threads(team_.size());
       status = mkl_.multiply(kNotTransposed, 1, matrix, {kGeneral, 0, 0}, kRowMajor,
-                             static_cast<const T*>(product_.x), width_, product_.x_stride, 0, out, width_);
+                             static_cast<const T*>(product_.x), width_, product_.x_stride, 0, out,
+                             width_);
       mkl_.set_threads(threads_before);
       mkl_.destroy(matrix);
     }
@@ -168,7 +172,8 @@ bool multiply_with_mkl(const Schedule& schedule, const Product& product, int thr
     throw std::invalid_argument("MKL runs walk schedules in float32 and float64");
   }
   const int64_t tallest = std::max(schedule.steps.size(), schedule.header.columns);
-  if (schedule.terms.size() > kMaxIndex || tallest > kMaxIndex / std::max(product.x_stride, product.width)) {
+  if (schedule.terms.size() > kMaxIndex ||
+      tallest > kMaxIndex / std::max(product.x_stride, product.width)) {
     throw std::invalid_argument("this product exceeds MKL's 32-bit indices; use backend=\"simd\"");
   }
   return product.type == Dtype::kFloat32 ? MklProduct<float>(schedule, product, threads).run()

@@ -18,7 +18,9 @@ namespace cbm {
 
 enum class Dtype { kFloat32, kFloat64, kBFloat16, kFloat16 };
 
-inline int stored_bytes(Dtype type) { return type == Dtype::kFloat64 ? 8 : type == Dtype::kFloat32 ? 4 : 2; }
+inline int stored_bytes(Dtype type) {
+  return type == Dtype::kFloat64 ? 8 : type == Dtype::kFloat32 ? 4 : 2;
+}
 // Half types are summed in float32. Slots, scales and bias all have the summed type.
 inline int summed_bytes(Dtype type) { return type == Dtype::kFloat64 ? 8 : 4; }
 

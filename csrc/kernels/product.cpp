@@ -11,7 +11,10 @@
 namespace cbm {
 namespace {
 
-int env(const char* n, int d) { const char* v = getenv(n); return v ? atoi(v) : d; }
+int env(const char* n, int d) {
+  const char* v = getenv(n);
+  return v ? atoi(v) : d;
+}
 
 // Waking another thread takes as long as reading this many cache lines.
 constexpr int64_t kLinesPerThread = 8192;
@@ -43,11 +46,13 @@ class Driver {
     int64_t most = env("NV", kMaxVectors);
     if (sweeps() && !getenv("NV")) {
       // Narrow the panels until the slots stay in a core's own cache, but keep whole cache lines.
-      const int64_t fits = private_cache_bytes() / std::max<int64_t>(1, schedule.header.slots * vector_bytes_);
+      const int64_t fits =
+          private_cache_bytes() / std::max<int64_t>(1, schedule.header.slots * vector_bytes_);
       most = std::clamp<int64_t>(fits, std::min<int64_t>(most, 128 / vector_bytes_), most);
     }
     panels_ = ceil_div(vectors_, most);
-    slot_bytes_ = ceil_div(schedule.header.slots * ceil_div(vectors_, panels_) * vector_bytes_, 64) * 64;
+    slot_bytes_ =
+        ceil_div(schedule.header.slots * ceil_div(vectors_, panels_) * vector_bytes_, 64) * 64;
   }
 
   bool run(int threads) {
@@ -55,11 +60,13 @@ class Driver {
     const int64_t lines = reads * ceil_div(vectors_ * vector_bytes_, 64);
     threads = std::clamp<int64_t>(lines / env("LPT", kLinesPerThread), 1, threads);
     // Threads that take whole panels share nothing and never wait, at the price of slots each.
-    const bool apart = threads == 1 || (sweeps() && panels_ >= 2 * threads && slot_bytes_ <= env("AP", 4) * private_cache_bytes());
+    const bool apart = threads == 1 || (sweeps() && panels_ >= 2 * threads &&
+                                        slot_bytes_ <= env("AP", 4) * private_cache_bytes());
     const Block slots(slot_bytes_ * (apart ? threads : 1));
     bool suspect = false;
     if (threads == 1) {
-      for (int64_t panel = 0; panel < panels_; ++panel) suspect |= run_panel<false>(panel, slots.data());
+      for (int64_t panel = 0; panel < panels_; ++panel)
+        suspect |= run_panel<false>(panel, slots.data());
     } else if (apart) {
       CBM_OMP(omp parallel for schedule(dynamic) num_threads(threads) reduction(| : suspect))
       for (int64_t panel = 0; panel < panels_; ++panel) {
@@ -67,7 +74,8 @@ class Driver {
       }
     } else {
       CBM_OMP(omp parallel num_threads(threads) reduction(| : suspect))
-      for (int64_t panel = 0; panel < panels_; ++panel) suspect |= run_panel<true>(panel, slots.data());
+      for (int64_t panel = 0; panel < panels_; ++panel)
+        suspect |= run_panel<true>(panel, slots.data());
     }
     return !(suspect && schedule_.header.subtracts);
   }
@@ -108,11 +116,13 @@ class Driver {
                          advance(product_.bias, first * vector_bytes_),
                          slots,
                          std::min(end * lanes_, product_.width) - lanes_ - column,
-                         bool(env("ST", row_bytes % 16 == 0 && schedule_.header.rows * row_bytes >= kStreamedBytes))};
+                         bool(env("ST", row_bytes % 16 == 0 &&
+                                            schedule_.header.rows * row_bytes >= kStreamedBytes))};
     const PanelKernels kernels = target_.kernels(product_.type, lanes_, end - first);
 
     if (sweeps()) {
-      share_rows<Together>(schedule_.header.columns, [&](Index a, Index b) { kernels.copy_in(panel, a, b); });
+      share_rows<Together>(schedule_.header.columns,
+                           [&](Index a, Index b) { kernels.copy_in(panel, a, b); });
     }
     const auto run_task = sweeps() ? kernels.sweep : kernels.walk;
     bool suspect = false;
@@ -121,7 +131,8 @@ class Driver {
                       [&](Index task) { suspect |= run_task(schedule_, panel, task); });
     }
     if (sweeps()) {
-      share_rows<Together>(schedule_.header.rows, [&](Index a, Index b) { kernels.copy_out(schedule_, panel, a, b); });
+      share_rows<Together>(schedule_.header.rows,
+                           [&](Index a, Index b) { kernels.copy_out(schedule_, panel, a, b); });
     }
     return suspect;
   }

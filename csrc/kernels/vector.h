@@ -32,9 +32,13 @@ struct Plain {
   using Summed = T;
 
   template <int Lanes>
-  static CBM_INLINE Vector<T, Lanes> widen(Vector<T, Lanes> stored) { return stored; }
+  static CBM_INLINE Vector<T, Lanes> widen(Vector<T, Lanes> stored) {
+    return stored;
+  }
   template <int Lanes>
-  static CBM_INLINE Vector<T, Lanes> narrow(Vector<T, Lanes> summed) { return summed; }
+  static CBM_INLINE Vector<T, Lanes> narrow(Vector<T, Lanes> summed) {
+    return summed;
+  }
 };
 
 // The upper half of a float32.
@@ -74,7 +78,8 @@ struct Float16 {
     const Words normal = ((bits & 0x7FFF) << 13) + kRebias;
     const Words subnormal = same_bits<Words>(__builtin_convertvector(magnitude, Floats) * 0x1p-24f);
     const Words finite = magnitude < 0x0400 ? subnormal : normal;
-    return same_bits<Floats>((magnitude < 0x7C00 ? finite : normal + kRebias) | (bits & 0x8000) << 16);
+    return same_bits<Floats>((magnitude < 0x7C00 ? finite : normal + kRebias) | (bits & 0x8000)
+                                                                                    << 16);
   }
 
   template <int Lanes>
@@ -99,12 +104,14 @@ template <class V>
 CBM_INLINE void stream(void* to, V vector) {
 #ifdef __x86_64__
   if constexpr (sizeof(V) == 64) {
-    if (uintptr_t(to) % 64 == 0) return _mm512_stream_si512(static_cast<__m512i*>(to), same_bits<__m512i>(vector));
+    if (uintptr_t(to) % 64 == 0)
+      return _mm512_stream_si512(static_cast<__m512i*>(to), same_bits<__m512i>(vector));
   }
   if constexpr (sizeof(V) >= 16) {
     if (uintptr_t(to) % 16 == 0) {
       for (size_t k = 0; k < sizeof(V) / 16; ++k) {
-        _mm_stream_si128(static_cast<__m128i*>(to) + k, load_bytes<__m128i>(reinterpret_cast<char*>(&vector) + 16 * k));
+        _mm_stream_si128(static_cast<__m128i*>(to) + k,
+                         load_bytes<__m128i>(reinterpret_cast<char*>(&vector) + 16 * k));
       }
       return;
     }

@@ -9,14 +9,17 @@ Tensor row_sums_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns) 
   return to_tensor(row_sums(as_plan(indptr, terms, parent, columns)));
 }
 
-std::tuple<Tensor, Tensor, Tensor, Tensor> expand_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns) {
+std::tuple<Tensor, Tensor, Tensor, Tensor> expand_op(Tensor indptr, Tensor terms, Tensor parent,
+                                                     int64_t columns) {
   const Expansion matrix = expand(as_plan(indptr, terms, parent, columns));
-  return {to_tensor(matrix.columns.indptr), to_tensor(matrix.columns.items), to_tensor(matrix.places), to_tensor(matrix.repeats)};
+  return {to_tensor(matrix.columns.indptr), to_tensor(matrix.columns.items),
+          to_tensor(matrix.places), to_tensor(matrix.repeats)};
 }
 
 Tensor schedule_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, bool sweep) {
   const PlanView plan = as_plan(indptr, terms, parent, columns);
-  return to_tensor(build_schedule(Team(usable_threads()), plan, sweep ? Layout::kSweep : Layout::kWalk));
+  return to_tensor(
+      build_schedule(Team(usable_threads()), plan, sweep ? Layout::kSweep : Layout::kWalk));
 }
 
 }  // namespace

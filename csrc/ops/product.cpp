@@ -24,30 +24,40 @@ Dtype dtype_of(ScalarType type) {
   }
 }
 
-const void* optional_vector(const std::optional<Tensor>& tensor, Dtype type, int64_t size, const char* name) {
+const void* optional_vector(const std::optional<Tensor>& tensor, Dtype type, int64_t size,
+                            const char* name) {
   if (!tensor) return nullptr;
   require(tensor->numel() == size, name, "has the wrong length");
-  return vector_data(*tensor, type == Dtype::kFloat64 ? ScalarType::Double : ScalarType::Float, name);
+  return vector_data(*tensor, type == Dtype::kFloat64 ? ScalarType::Double : ScalarType::Float,
+                     name);
 }
 
 // x is [columns], [columns, width] or [..., columns, width].
 std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tensor> left,
-                                     std::optional<Tensor> right, std::optional<Tensor> bias, int64_t target) {
+                                     std::optional<Tensor> right, std::optional<Tensor> bias,
+                                     int64_t target) {
   const Schedule schedule = unpack(as_span<int64_t>(words, "schedule"));
   const Sizes sizes = x.sizes(), strides = x.strides();
   require(x.is_cpu() && !sizes.empty(), "x", "must be a vector or matrix on the CPU");
   const size_t row_dim = sizes.size() == 1 ? 0 : sizes.size() - 2;
   const int64_t width = sizes.size() == 1 ? 1 : sizes.back();
-  require(sizes[row_dim] == schedule.header.columns, "x", "must have a row for each column of the matrix");
-  require(width <= 1 || sizes[row_dim] == 0 || x.numel() == 0 || strides.back() == 1, "x", "must have contiguous rows");
-  require(target >= kMklTarget && target < int64_t(supported_targets().size()), "target", "is not supported here");
+  require(sizes[row_dim] == schedule.header.columns, "x",
+          "must have a row for each column of the matrix");
+  require(width <= 1 || sizes[row_dim] == 0 || x.numel() == 0 || strides.back() == 1, "x",
+          "must have contiguous rows");
+  require(target >= kMklTarget && target < int64_t(supported_targets().size()), "target",
+          "is not supported here");
 
   const ScalarType scalar_type = x.scalar_type();
   const Dtype type = dtype_of(scalar_type);
-  Product product = {type, width, nullptr, strides[row_dim],
+  Product product = {type,
+                     width,
+                     nullptr,
+                     strides[row_dim],
                      optional_vector(left, type, schedule.header.rows, "left"),
                      optional_vector(right, type, schedule.header.columns, "right"),
-                     optional_vector(bias, type, width, "bias"), nullptr};
+                     optional_vector(bias, type, width, "bias"),
+                     nullptr};
   std::vector<int64_t> out_sizes(sizes.begin(), sizes.end());
   out_sizes[row_dim] = schedule.header.rows;
   Tensor out = empty(out_sizes, scalar_type);
@@ -58,23 +68,29 @@ std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tenso
   bool trusted = true;
   for (int64_t batch = 0; batch < batches && trusted; ++batch) {
     int64_t offset = 0;
-    for (int64_t dim = row_dim, rest = batch; dim-- > 0; rest /= sizes[dim]) offset += rest % sizes[dim] * strides[dim];
+    for (int64_t dim = row_dim, rest = batch; dim-- > 0; rest /= sizes[dim])
+      offset += rest % sizes[dim] * strides[dim];
     product.x = static_cast<const char*>(x.const_data_ptr()) + offset * bytes;
     product.out = static_cast<char*>(out.mutable_data_ptr()) + batch * cells * bytes;
-    trusted = target == kMklTarget ? multiply_with_mkl(schedule, product, threads)
-                                   : multiply(schedule, product, supported_targets()[target], threads);
+    trusted = target == kMklTarget
+                  ? multiply_with_mkl(schedule, product, threads)
+                  : multiply(schedule, product, supported_targets()[target], threads);
   }
   return {out, trusted};
 }
 
-Tensor empty_op(Tensor like, std::vector<int64_t> sizes) { return empty(sizes, like.scalar_type()); }
+Tensor empty_op(Tensor like, std::vector<int64_t> sizes) {
+  return empty(sizes, like.scalar_type());
+}
 
 int64_t target_count_op() { return supported_targets().size(); }
 
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
-  m.def("multiply(Tensor schedule, Tensor x, Tensor? left, Tensor? right, Tensor? bias, int target) -> (Tensor, bool)");
+  m.def(
+      "multiply(Tensor schedule, Tensor x, Tensor? left, Tensor? right, Tensor? bias, int target) "
+      "-> (Tensor, bool)");
   m.def("empty(Tensor like, int[] sizes) -> Tensor");
   m.def("target_count() -> int");
   m.def("has_mkl() -> bool");

@@ -28,8 +28,9 @@ struct Contiguous {
     int64_t stride = 1;
     for (size_t k = sizes.size(); k-- > 0;) {
       strides[k] = stride;
-      const bool overflows = __builtin_mul_overflow(stride, std::max<int64_t>(sizes[k], 1), &stride) ||
-                             __builtin_mul_overflow(bytes, sizes[k], &bytes);
+      const bool overflows =
+          __builtin_mul_overflow(stride, std::max<int64_t>(sizes[k], 1), &stride) ||
+          __builtin_mul_overflow(bytes, sizes[k], &bytes);
       require(sizes[k] >= 0 && !overflows, "the result", "is too large to address");
     }
   }
@@ -46,23 +47,26 @@ Tensor allocate(Sizes sizes, const Contiguous& layout) {
     throw std::bad_alloc();
   }
   Tensor tensor(handle);
-  if (size_t(layout.bytes) >= kPooledBytes) advise_huge_pages(tensor.mutable_data_ptr(), layout.bytes);
+  if (size_t(layout.bytes) >= kPooledBytes)
+    advise_huge_pages(tensor.mutable_data_ptr(), layout.bytes);
   return tensor;
 }
 
 }  // namespace
 
-Tensor unpooled_empty(Sizes sizes, ScalarType type) { return allocate(sizes, Contiguous(sizes, type)); }
+Tensor unpooled_empty(Sizes sizes, ScalarType type) {
+  return allocate(sizes, Contiguous(sizes, type));
+}
 
 Tensor empty(Sizes sizes, ScalarType type) {
   const Contiguous layout(sizes, type);
   if (size_t(layout.bytes) < kPooledBytes || !from_blob) return allocate(sizes, layout);
   Block* block = new Block(layout.bytes);
   AtenTensorHandle handle;
-  TORCH_ERROR_CODE_CHECK(from_blob(block->data(), sizes.size(), sizes.data(), layout.strides.data(), 0,
-                                   layout.dtype, aoti_torch_device_type_cpu(), -1, &handle,
-                                   aoti_torch_layout_strided(), nullptr, 0,
-                                   [](void*, void* owner) { delete static_cast<Block*>(owner); }, block));
+  TORCH_ERROR_CODE_CHECK(from_blob(
+      block->data(), sizes.size(), sizes.data(), layout.strides.data(), 0, layout.dtype,
+      aoti_torch_device_type_cpu(), -1, &handle, aoti_torch_layout_strided(), nullptr, 0,
+      [](void*, void* owner) { delete static_cast<Block*>(owner); }, block));
   return Tensor(handle);
 }
 
@@ -83,7 +87,8 @@ Index as_index(int64_t value, const char* name) {
 ListsView as_lists(const Tensor& indptr, const Tensor& items) {
   const Span<Offset> pointers = as_span<Offset>(indptr, "indptr");
   const Span<Index> values = as_span<Index>(items, "indices");
-  const ListsView lists = {pointers.begin(), values.begin(), as_index(pointers.size() - 1, "the number of rows")};
+  const ListsView lists = {pointers.begin(), values.begin(),
+                           as_index(pointers.size() - 1, "the number of rows")};
   check_pointers(lists, values.size());
   return lists;
 }
@@ -115,7 +120,8 @@ Tensors3 to_tensors(const Plan& plan) {
 }
 
 Team watched_team(const Tensor& monitor) {
-  require(as_span<int64_t>(monitor, "monitor").size() * sizeof(int64_t) == sizeof(Monitor), "monitor", "must have three cells");
+  require(as_span<int64_t>(monitor, "monitor").size() * sizeof(int64_t) == sizeof(Monitor),
+          "monitor", "must have three cells");
   return Team(usable_threads(), static_cast<Monitor*>(monitor.mutable_data_ptr()));
 }
 

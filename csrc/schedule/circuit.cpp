@@ -43,8 +43,8 @@ class Builder {
 
  private:
   void add_rows() {
-    const int64_t budget = std::clamp((plan_.terms.total() + kRowWork * plan_.rows()) / kTasksWanted,
-                                      kMinTaskWork, kMaxTaskWork);
+    const int64_t budget = std::clamp(
+        (plan_.terms.total() + kRowWork * plan_.rows()) / kTasksWanted, kMinTaskWork, kMaxTaskWork);
     circuit_.result.resize(plan_.rows());
     // The operand that a row's children start from, and the task that computes it.
     std::vector<Index> inherited(plan_.rows()), task_of(plan_.rows());

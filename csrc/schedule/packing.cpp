@@ -20,7 +20,8 @@ std::vector<int64_t> pack(Schedule schedule) {
     if (bytes > 0) std::memcpy(&words[words.size() - words_for(bytes)], data, bytes);
   };
   size_t total = words_for(sizeof(schedule.header));
-  schedule.for_each_array([&](auto array) { total += 1 + words_for(array.size() * sizeof(array[0])); });
+  schedule.for_each_array(
+      [&](auto array) { total += 1 + words_for(array.size() * sizeof(array[0])); });
   words.reserve(total);
 
   schedule.header.magic = kMagic;

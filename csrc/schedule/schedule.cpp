@@ -85,13 +85,20 @@ class Writer {
     const auto& items = circuit_.terms.items;
     const bool any_minus = std::any_of(items.begin(), items.end(), subtracts);
     return pack({{0, layout_, int64_t(circuit_.result.size()), circuit_.inputs, slots_, any_minus},
-                 stages_, tasks_, terms_, steps_, lengths_, result_slot_});
+                 stages_,
+                 tasks_,
+                 terms_,
+                 steps_,
+                 lengths_,
+                 result_slot_});
   }
 
  private:
   bool is_input(Index operand) const { return operand < circuit_.inputs; }
   Index node_of(Index operand) const { return operand - circuit_.inputs; }
-  Index place_of(Index operand) const { return is_input(operand) ? operand : slot_[node_of(operand)]; }
+  Index place_of(Index operand) const {
+    return is_input(operand) ? operand : slot_[node_of(operand)];
+  }
 
   void begin_task() {
     team_.poll();
@@ -149,7 +156,8 @@ class Writer {
       }
       in_thin_run = thin;
       for (Index node : nodes) {
-        if (!thin && 2 * (Offset(terms_.size()) - tasks_.back().first_term) >= kSharedTaskWork) begin_task();
+        if (!thin && 2 * (Offset(terms_.size()) - tasks_.back().first_term) >= kSharedTaskWork)
+          begin_task();
         write_in_new_slot(node);
       }
     }

@@ -1,0 +1,128 @@
+"""examples/train_ogb.py, on small generated sets in OGB's layout."""
+
+import importlib
+import re
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import torch
+from graphs import ROOT, data_path, run_python
+
+NODES = 120
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return importlib.import_module("train_ogb")
+
+
+@pytest.fixture
+def train(example, monkeypatch, capsys, tmp_path):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["", *map(str, arguments), f"--root={tmp_path}"])
+        example.main()
+        return capsys.readouterr().out
+
+    return run
+
+
+def generate(root, name, rng):
+    edges = np.unique(np.sort(rng.integers(NODES, size=(900, 2))), axis=0)
+    edges = edges[edges[:, 0] != edges[:, 1]]
+    raw = {"edge": edges, "num-node-list": [NODES], "num-edge-list": [len(edges)]}
+    labels = np.arange(NODES)
+    split, more = {
+        "ogbn-arxiv": (
+            "time",
+            {"node-feat": rng.random((NODES, 128)), "node-label": labels % 40, "node_year": labels},
+        ),
+        "ogbn-products": (
+            "sales_ranking",
+            {"node-feat": rng.random((NODES, 100)), "node-label": labels % 47},
+        ),
+        "ogbn-proteins": (
+            "species",
+            {
+                "edge-feat": rng.random((len(edges), 8)),
+                "node-label": rng.integers(2, size=(NODES, 112)),
+                "node_species": labels,
+            },
+        ),
+        "ogbl-ddi": ("target", {}),
+    }[name]
+    folder = root / name.replace("-", "_")
+    for part in ("raw", "processed", f"split/{split}"):
+        (folder / part).mkdir(parents=True)
+    (folder / "RELEASE_v1.txt").touch()
+    for stem, table in (raw | more).items():
+        np.savetxt(folder / f"raw/{stem}.csv.gz", table, fmt="%g", delimiter=",")
+    for part, nodes in zip(["train", "valid", "test"], np.split(labels, 3), strict=True):
+        if more:
+            np.savetxt(folder / f"split/{split}/{part}.csv.gz", nodes, fmt="%d")
+        else:
+            pairs = {key: rng.integers(NODES, size=(50, 2)) for key in ("edge", "edge_neg")}
+            torch.save(pairs, folder / f"split/{split}/{part}.pt")
+    return folder
+
+
+def loss_of(output):
+    return float(re.search(r"Loss after epoch \d+: (\S+)", output)[1])
+
+
+@pytest.mark.parametrize("model", ["gcn", "sage"])
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("ogbn-arxiv", "110,120"),
+        ("ogbn-proteins", "96,880"),
+        ("ogbn-products", "103,727"),
+        ("ogbl-ddi", None),
+    ],
+)
+def test_baselines_train_as_with_stock_pyg(name, parameters, model, train, tmp_path, rng, products):
+    generate(tmp_path, name, rng)
+    stock = train(name, "--model", model, "--epochs=2", "--stock")
+    assert not products
+    ours = train(name, "--model", model, "--epochs=2")
+    assert products
+    assert loss_of(ours) == pytest.approx(loss_of(stock), rel=1e-3)
+    if model == "gcn" and parameters:
+        assert f"{parameters} parameters" in ours
+
+
+def test_the_real_ddi_opens_and_has_the_leaderboards_size(example, tmp_path):
+    shutil.copytree(data_path("ogb/ogbl_ddi"), tmp_path / "ogbl_ddi", copy_function=shutil.copyfile)
+    for folder in (tmp_path / "ogbl_ddi", *tmp_path.glob("ogbl_ddi/*/")):
+        folder.chmod(0o755)
+    task = example.LinkTask(
+        "gcn", example.SETTINGS["ogbl-ddi"], *example.ogb_data.load("ogbl-ddi", tmp_path)
+    )
+    assert sum(p.numel() for p in task.parameters()) == 1_289_985
+    assert task.edges.shape == (2, 1_067_911)
+
+
+@pytest.mark.parametrize("name", ["ogbn-arxiv", "ogbl-ddi"])
+def test_a_resumed_run_equals_an_unbroken_one(name, train, tmp_path, rng):
+    generate(tmp_path, name, rng)
+    checkpoint = f"--checkpoint={tmp_path / 'run.pt'}"
+    train(name, "--epochs=2", checkpoint)
+    resumed = train(name, "--epochs=4", checkpoint)
+    assert "Resuming after epoch 2" in resumed
+    assert loss_of(resumed) == loss_of(train(name, "--epochs=4"))
+    with pytest.raises(SystemExit, match="choose another file"):
+        train(name, "--seed=1", checkpoint)
+
+
+def test_an_incomplete_folder_is_named_and_left_alone(tmp_path, rng):
+    folder = generate(tmp_path, "ogbn-arxiv", rng)
+    (folder / "RELEASE_v1.txt").unlink()
+    before = sorted(tmp_path.rglob("*"))
+    result = run_python(
+        ROOT / "examples/train_ogb.py", "ogbn-arxiv", "--root", tmp_path, check=False
+    )
+    assert result.returncode == 1
+    assert f"{folder}, which lacks RELEASE_v1.txt" in result.stderr
+    assert sorted(tmp_path.rglob("*")) == before
