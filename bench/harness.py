@@ -1,11 +1,14 @@
 """The one way that every benchmark loads graphs, times contenders and reports."""
 
 import argparse
+import multiprocessing
 import os
+import random
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -98,11 +101,12 @@ def race(
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for contender in contenders.values():
         contender()
+    shuffler = random.Random(0)  # so that none always inherits the same one's caches
     deadline = time.perf_counter() + seconds
     while rounds > 0 or time.perf_counter() < deadline:
         rounds -= 1
-        for name, contender in contenders.items():
-            times[name].append(timed(contender)[0])
+        for name in shuffler.sample(list(contenders), len(contenders)):
+            times[name].append(timed(contenders[name])[0])
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -122,6 +126,12 @@ def peak_memory(work: Callable[[], Any]) -> int:
     before = status("VmRSS:")
     work()
     return status("VmHWM:") - before
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """So that memory which earlier work freed cannot hide what this work needs."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def summary(ratios: Iterable[float]) -> str:

@@ -1,7 +1,6 @@
 """A two-layer GCN: a training step 128 wide, and inference 500 wide, against stock PyG."""
 
 import math
-import multiprocessing
 from collections.abc import Callable
 from typing import Any
 
@@ -80,11 +79,6 @@ def peak_megabytes(name: str, width: int, contender: str) -> int:
     return harness.peak_memory(lambda: [step() is None for _ in range(2)]) // 2**20
 
 
-def in_fresh_process(*arguments: Any) -> int:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(peak_megabytes, arguments)
-
-
 def table(report: harness.Report, args: Any, width: int, train: bool) -> None:
     others = [OURS, *["cached transpose"] * train, "PyG on edge_index", "dense layers alone"]
     costs = ["Steps to pay", *["Peak MiB, PyG", "Peak MiB, ours"] * args.memory] * train
@@ -112,7 +106,10 @@ def table(report: harness.Report, args: Any, width: int, train: bool) -> None:
                 max(1, math.ceil((first[OURS] - times[OURS]) / saved)) if saved > 0 else "never"
             )
         if train and args.memory:
-            cells += [in_fresh_process(name, width, key) for key in (BASELINE, OURS)]
+            cells += [
+                harness.in_fresh_process(peak_megabytes, name, width, key)
+                for key in (BASELINE, OURS)
+            ]
         report.row(name, 1e3 * times[BASELINE], *cells)
     report.line(f"\ncbm-torch against {BASELINE}: {harness.summary(gains)}")
 

@@ -8,13 +8,14 @@ import importlib
 from typing import Any
 
 from cbm_torch import adj_t  # noqa: F401 (lets torch.load open what ToCBM made)
-from cbm_torch.build import compress, from_edge_index
+from cbm_torch.build import bicliques, compress, from_edge_index
 from cbm_torch.matrix import CompressedMatrix, matmul
 
 __version__ = "0.1.0"
 __all__ = [
     "CompressedMatrix",
     "accelerate",
+    "bicliques",
     "compress",
     "conversion_report",
     "from_edge_index",

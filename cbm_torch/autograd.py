@@ -31,15 +31,23 @@ def product(
     """diag(left) A diag(right) x + bias, for x of shape [columns] or [..., columns, width]."""
     dtype = summed_dtype(x)
     left, right, bias = _packed(left, dtype), _packed(right, dtype), _packed(bias, dtype)
+    if _nothing_watches(x, left, right, bias):
+        return kernel.run(structure, variant, backend, x, left, right, bias)
     if varies(left) or varies(right):
         return _scaled_outside(structure, variant, backend, x, left, right, bias)
     if torch.compiler.is_compiling():
-        flags = [int(variant.transposed), variant.diagonal, int(variant.add_only)]
-        plan, header = structure.plan.fields, structure.header
-        return _operator(x, left, right, bias, *plan, header, flags, backend)
-    if varies(x) or varies(bias) or torch._C._are_functorch_transforms_active():
-        return _Product.apply(x, left, right, bias, (structure, variant, backend))
-    return kernel.run(structure, variant, backend, x, left, right, bias)
+        return _operator(x, left, right, bias, *operator_arguments(structure, variant), backend)
+    return _Product.apply(x, left, right, bias, (structure, variant, backend))
+
+
+def _nothing_watches(*tensors: OptTensor) -> bool:
+    """Whether the product may skip autograd, which takes longer than a small graph does."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        return False
+    for tensor in tensors:
+        if tensor is not None and tensor.requires_grad and torch.is_grad_enabled():
+            return False
+    return forward_ad._current_level < 0
 
 
 def row_sums(structure: Structure, variant: Variant) -> Tensor:
@@ -50,12 +58,18 @@ def row_sums(structure: Structure, variant: Variant) -> Tensor:
     return structure.plan_for(variant).row_sums
 
 
+def scaled(rows: Tensor, scale: Tensor, structure: Structure, variant: Variant) -> Tensor:
+    """As in CSR, the scale of a row without entries touches nothing."""
+    scale = torch.where(row_sums(structure, variant) > 0, scale.to(rows.dtype), 0)
+    return rows * (scale if rows.dim() == 1 else scale[:, None])
+
+
 def summed_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype == torch.float64 else torch.float32
 
 
 def _packed(vector: OptTensor, dtype: torch.dtype) -> OptTensor:
-    if vector is None or (vector.dtype == dtype and vector.is_contiguous()):
+    if vector is None or (vector.dtype is dtype and vector.is_contiguous()):
         return vector
     return vector.to(dtype).contiguous()
 
@@ -83,18 +97,12 @@ def _scaled_outside(
     bias: OptTensor,
 ) -> Tensor:
     """Leaves scales that vary to torch's own multiplication, which has every derivative."""
-
-    def scaled(rows: Tensor, scale: Tensor, side: Variant) -> Tensor:
-        # As in CSR, the scale of a row or column without entries touches nothing.
-        scale = torch.where(row_sums(structure, side) > 0, scale, 0)
-        return rows * (scale if rows.dim() == 1 else scale[:, None])
-
     out = x.to(summed_dtype(x))
     if right is not None:
-        out = scaled(out, right, variant.flipped())
+        out = scaled(out, right, structure, variant.flipped())
     out = product(structure, variant, backend, out)
     if left is not None:
-        out = scaled(out, left, variant)
+        out = scaled(out, left, structure, variant)
     return (out if bias is None else out + bias).to(x.dtype)
 
 
@@ -149,12 +157,24 @@ class _Product(torch.autograd.Function):
         return (product(structure, variant, backend, x, left, right) + bias).to(x.dtype), 0
 
 
-def _variant(flags: list[int]) -> Variant:
-    return Variant(bool(flags[0]), flags[1], bool(flags[2]))
+def operator_arguments(structure: Structure, variant: Variant) -> tuple[Any, ...]:
+    """A matrix as the tensors and constants that an operator can take."""
+    flags = [int(variant.transposed), variant.diagonal, int(variant.add_only)]
+    return *structure.plan.fields, structure.header, flags
 
 
 # A loaded program has only the plan's tensors, so they must keep its schedules alive.
 _KEPT_ALIVE = WeakIdKeyDictionary()
+
+
+def restore(
+    indptr: Tensor, terms: Tensor, parent: Tensor, columns: int, header: str, flags: list[int]
+) -> tuple[Structure, Variant]:
+    """The inverse of `operator_arguments`."""
+    structure = Structure.restore(indptr, terms, parent, columns, header)
+    if structure.plan.indptr is not indptr:
+        _KEPT_ALIVE[indptr] = structure
+    return structure, Variant(bool(flags[0]), flags[1], bool(flags[2]))
 
 
 # Exported programs store calls to this operator, so its signature may only gain defaults.
@@ -172,11 +192,9 @@ def _operator(
     variant: list[int],
     backend: str,
 ) -> Tensor:
-    structure = Structure.restore(indptr, terms, parent, columns, header)
-    if structure.plan.indptr is not indptr:
-        _KEPT_ALIVE[indptr] = structure
+    matrix = restore(indptr, terms, parent, columns, header, variant)
     left, right, bias = (_packed(vector, summed_dtype(x)) for vector in (left, right, bias))
-    return kernel.run(structure, _variant(variant), backend, x, left, right, bias)
+    return kernel.run(*matrix, backend, x, left, right, bias)
 
 
 @_operator.register_fake

@@ -2,8 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from cbm_torch import csr
 from cbm_torch.compressors import Recipe
+from cbm_torch.compressors.biclique import find_bicliques
+from cbm_torch.compressors.progress import watch
+from cbm_torch.compressors.rows import Rows
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.structure import Structure, Variant
 from cbm_torch.weights import Factors, factor
@@ -22,10 +27,14 @@ def compress(
     Args:
         matrix: SciPy sparse, torch sparse, or dense. Its values are counts (0, 1, 2, …), or else
             weights of the form left[i] · right[j], as in a normalised adjacency.
-        method: "auto", "cbm" or "none".
+        method: "auto" chooses for speed. The others are "cbm" (a tree of similar rows), "window",
+            "biclique", "virtual" (shared sums), "hybrid" (a tree and sums) and "none".
         subtract: whether the plan may subtract. One that only adds is as accurate as CSR.
         progress: whether to show a progress bar. By default, long builds do on a terminal.
-        options: for "cbm", `alpha`: a row takes a parent only to save more entries than this.
+        options: `alpha` ("cbm", "hybrid"): a row takes a parent only to save more entries than
+            this. `window` and `slices` ("window"): how many earlier rows are tried, in how many
+            ranges of columns. `min_gain` ("biclique", "virtual", "hybrid"): the entries that a
+            shared sum must save.
 
     >>> cbm.compress(torch.ones(100, 100), "cbm").entries
     100
@@ -65,6 +74,20 @@ def from_edge_index(
     recipe = Recipe.checked(method, subtract, **options)
     edges, shape = csr.check_edges(edge_index, num_nodes)
     return from_factors(Factors(csr.from_edges(edges[0], edges[1], shape)), recipe, progress)
+
+
+def bicliques(matrix: Any, min_gain: int = 1) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The bicliques that `compress(matrix, "biclique")` mines, the largest first.
+
+    Each is a pair of sorted arrays (sources, targets) with matrix[s, t] != 0 for every source s and
+    target t. No two share an entry. In a square matrix they may take missing self loops for
+    granted, so that a clique shows as a biclique whose sources are its targets.
+    """
+    Recipe.checked("biclique", min_gain=min_gain)
+    pattern = csr.to_csr(matrix.to_scipy() if isinstance(matrix, CompressedMatrix) else matrix)
+    return watch(
+        lambda progress: find_bicliques(Rows.of(pattern, progress), min_gain), pattern.nnz, None
+    )
 
 
 def from_factors(

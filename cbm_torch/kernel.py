@@ -12,6 +12,7 @@ from cbm_torch.structure import Structure, Variant
 TARGETS = ("baseline", "avx2", "avx512")[: ops.target_count()]
 HAS_MKL: bool = ops.has_mkl()
 _MKL_TARGET = -1
+_SUM, _MAX, _OR = range(3)
 _multiply = ops.multiply.default
 
 
@@ -30,7 +31,10 @@ def sweeps(plan: Plan, row_bytes: int) -> bool:
 
     The layouts add in different orders, so the choice must not depend on threads or processor.
     """
-    return row_bytes <= 32 or plan.entries >= 8 * (plan.columns + plan.sums + plan.rows)
+    if row_bytes <= 64:
+        # A walk sorts unrelated rows by length too, so a sweep has less to offer those.
+        return row_bytes <= 8 or plan.reuse >= (2 if plan.links else 8)
+    return plan.reuse >= 48
 
 
 def run(
@@ -48,11 +52,25 @@ def run(
     if not x.is_contiguous() and (backend == "mkl" or (width > 1 and x.stride(-1) != 1)):
         x = ops.empty(x, x.shape).copy_(x)
     if backend == "mkl":
-        out, trusted = _multiply(plan.walk, x, left, right, bias, _MKL_TARGET)
+        out, trusted = _multiply(plan.walk, x, left, right, bias, _SUM, _MKL_TARGET)
     else:
         schedule = plan.sweep if sweeps(plan, width * x.itemsize) else plan.walk
-        out, trusted = _multiply(schedule, x, left, right, bias, target)
+        out, trusted = _multiply(schedule, x, left, right, bias, _SUM, target)
     if trusted:
         return out
     # An infinity or a NaN was subtracted, and so reached rows that do not contain it.
     return run(structure, variant._replace(add_only=True), backend, x, left, right, bias)
+
+
+def maximum(structure: Structure, variant: Variant, x: Tensor) -> Tensor:
+    """The largest of the rows of x that each row of A names, or 0 if it names none."""
+    plan = structure.plan_for(variant._replace(add_only=True))
+    return _multiply(plan.walk, x.contiguous(), None, None, None, _MAX, target)[0]
+
+
+def spread_over_ties(
+    structure: Structure, variant: Variant, x: Tensor, v: Tensor, transposed: bool
+) -> Tensor:
+    """J v, or Jᵀ v, where J is the Jacobian of `maximum` at x. Both are matrices."""
+    plan = structure.plan_for(variant._replace(add_only=True))
+    return ops.spread_over_ties(plan.sweep, x.contiguous(), v.contiguous(), transposed)

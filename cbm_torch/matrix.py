@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from cbm_torch import autograd, kernel
+from cbm_torch import autograd, extrema, kernel
+from cbm_torch.report import Report, describe
 from cbm_torch.structure import Structure, Variant
 
 DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
-REDUCTIONS = ("sum", "mean")
+REDUCTIONS = ("sum", "mean", "max", "min")
 # The functions through which torch multiplies a sparse matrix by a dense one.
 PRODUCTS = (torch.sparse.mm, torch.mm, torch.spmm, torch.matmul, torch.mv)
 _BACKENDS = ("auto", "simd", "mkl")
@@ -85,6 +86,11 @@ class CompressedMatrix:
             _times(self._left, _checked_scale(left, "left", rows, "row")),
             _times(self._right, _checked_scale(right, "right", columns, "column")),
         )
+
+    def report(self) -> Report:
+        """What the compression chose and achieved."""
+        plan = self._structure.plan_for(self._variant)
+        return describe(plan, self._structure.recipe.method, self.nnz, self.nbytes)
 
     def to_scipy(self) -> sp.csr_array:
         """The matrix in full: int64 counts, or float64 if it is scaled."""
@@ -158,6 +164,11 @@ class CompressedMatrix:
         _check_operand(x, self.shape)
         _check_choices(x, reduce, backend)
         left = self._left
+        if reduce in ("max", "min"):
+            out = extrema.extremum(
+                self._structure, self._variant, x, left, self._right, reduce == "max"
+            )
+            return out if bias is None else out + bias
         if reduce == "mean":
             left = _times(left, self._row_sums().clamp(min=1).reciprocal())
         return autograd.product(self._structure, self._variant, backend, x, left, self._right, bias)
@@ -203,7 +214,8 @@ def matmul(A: CompressedMatrix, x: Tensor, reduce: str = "sum", backend: str = "
     Args:
         A: a matrix of shape [rows, columns].
         x: a CPU tensor of shape [columns] or [..., columns, width], in a floating-point type.
-        reduce: how a row's terms are combined: "sum" or "mean". A row without entries gives 0.
+        reduce: how a row's terms are combined: "sum", "mean", "max" or "min". A row without
+            entries gives 0. The last two use a plan that only adds, built at first need.
         backend: "simd", the fused kernel, which "auto" means; or "mkl", the CBM paper's method.
 
     Returns:
@@ -242,6 +254,8 @@ def _check_choices(x: Tensor, reduce: str, backend: str) -> None:
         raise ValueError(f"backend must be one of {', '.join(_BACKENDS)}, not {backend!r}")
     if backend == "mkl" and not kernel.HAS_MKL:
         raise ValueError('backend "mkl" needs MKL, which this build of torch lacks; use "simd"')
+    if backend == "mkl" and reduce in ("max", "min"):
+        raise ValueError(f'backend "mkl" can only sum, so it cannot find a {reduce}; use "simd"')
     if backend == "mkl" and x.dtype not in DTYPES[:2]:
         raise TypeError(f'backend "mkl" takes float32 and float64, not {x.dtype}; use "simd"')
 

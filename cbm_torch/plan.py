@@ -73,6 +73,16 @@ class Plan:
         return self.indptr.nbytes + self.terms.nbytes + self.parent.nbytes
 
     @cached_property
+    def links(self) -> int:
+        """The number of rows that have a parent."""
+        return int((self.arrays[2] != NO_PARENT).sum())
+
+    @cached_property
+    def reuse(self) -> float:
+        """Entries for each input, shared sum and row."""
+        return self.entries / max(1, self.columns + self.sums + self.rows)
+
+    @cached_property
     def subtracts(self) -> bool:
         return bool(self.arrays[1].min(initial=0) < 0)
 

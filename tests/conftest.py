@@ -41,8 +41,10 @@ def backend(request):
 @pytest.fixture
 def products(monkeypatch):
     """The structure behind each product that reaches the kernel."""
-    seen, run = [], kernel.run
-    monkeypatch.setattr(kernel, "run", lambda *args: seen.append(args[0]) or run(*args))
+    seen = []
+    for name in ("run", "maximum"):
+        run = getattr(kernel, name)
+        monkeypatch.setattr(kernel, name, lambda *args, run=run: seen.append(args[0]) or run(*args))
     return seen
 
 

@@ -24,6 +24,7 @@ WEIGHTED = {
     "gcn": lambda **o: pyg.GCNConv(6, 4, **o),
     "graph": lambda **o: pyg.GraphConv(6, 4, **o),
     "graph-mean": lambda **o: pyg.GraphConv(6, 4, aggr="mean", **o),
+    "graph-min": lambda **o: pyg.GraphConv(6, 4, aggr="min", **o),
     "sg": lambda **o: pyg.SGConv(6, 4, K=2, **o),
     "appnp": lambda **o: pyg.APPNP(3, 0.1, **o),
     "appnp-cached": lambda **o: pyg.APPNP(3, 0.1, cached=True, add_self_loops=False, **o),
@@ -35,6 +36,7 @@ WEIGHTED = {
 BIPARTITE = {
     "sage": lambda **o: pyg.SAGEConv(6, 4, normalize=True, project=True, **o),
     "sage-sum": lambda **o: pyg.SAGEConv(6, 4, aggr="sum", **o),
+    "sage-max": lambda **o: pyg.SAGEConv(6, 4, aggr="max", project=True, **o),
     "gin": lambda **o: pyg.GINConv(torch.nn.Linear(6, 4), train_eps=True, **o),
     "graph": WEIGHTED["graph"],
 }

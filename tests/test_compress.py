@@ -1,3 +1,6 @@
+import importlib
+import statistics
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -11,10 +14,13 @@ from graphs import (
     clustered,
     random_counts,
     real_graph,
+    run_python,
     torch_csr,
 )
 
 import cbm_torch as cbm
+
+auto_module = importlib.import_module("cbm_torch.compressors.auto")
 
 
 @pytest.mark.parametrize("subtract", [True, False])
@@ -193,3 +199,132 @@ def test_bad_edges(edge_index, num_nodes, error, message):
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
         cbm.compress(np.eye(2), **options)
+
+
+@pytest.mark.parametrize("subtract", [True, False])
+@pytest.mark.parametrize(("window", "slices"), [(1, 1), (3, 2), (64, 7), (5, 500)])
+def test_windows_and_slices(window, slices, subtract, rng):
+    for _ in range(15):
+        matrix = random_counts(rng)
+        A = cbm.compress(matrix, "window", window=window, slices=slices, subtract=subtract)
+        assert_same_matrix(A.to_scipy(), matrix)
+        assert A.entries <= A.nnz
+        assert subtract or not A.report().subtracts
+        x = torch.rand(matrix.shape[1], 20, dtype=torch.float64)
+        assert_product(A @ x, matrix, x, rtol=1e-11)
+
+
+def test_each_row_takes_the_best_of_its_window(rng):
+    dense = clustered(rng).toarray()
+    best = [
+        min([row.sum(), *(dense[max(0, i - 5) : i] != row).sum(1)]) for i, row in enumerate(dense)
+    ]
+    assert cbm.compress(dense, "window", window=5).entries == sum(best)
+
+
+def test_slices_help_where_the_halves_of_rows_resemble_different_rows(rng):
+    halves = [clustered(rng, 200, 100, noise=0) for _ in range(2)]
+    whole, sliced = (cbm.compress(sp.hstack(halves), "window", slices=n).entries for n in (1, 2))
+    assert sliced < whole / 2
+
+
+@pytest.mark.parametrize("size", [2, 5, 9, 33, 150])
+def test_a_clique_without_loops_is_one_biclique_and_needs_no_subtraction(size):
+    clique = 1 - np.eye(size, dtype=np.int64)
+    clique[0, 0] = 1
+    A = cbm.compress(clique, "biclique")
+    assert_same_matrix(A.to_scipy(), sp.csr_array(clique))
+    assert A.entries <= min(8 * size, clique.sum())
+    assert not A.report().subtracts
+    if size > 30:
+        [(sources, targets)] = cbm.bicliques(clique)
+        assert sources.tolist() == targets.tolist() == list(range(size))
+
+
+def test_listed_bicliques_are_disjoint_parts_of_the_matrix(rng):
+    matrix = clustered(rng, 200, 90)
+    covered, found = np.zeros(matrix.shape), cbm.bicliques(matrix)
+    for sources, targets in found:
+        covered[np.ix_(sources, targets)] += 1
+    assert (covered <= matrix.toarray()).all()
+    residual = matrix.nnz - covered.sum()
+    assert (
+        cbm.compress(matrix, "biclique").entries
+        == residual + sum(len(a) + len(b) for a, b in found)
+        < matrix.nnz / 2
+    )
+    assert cbm.bicliques(np.eye(3)) == []
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_very_long_rows(method, rng):
+    matrix = clustered(rng, 12, 12_000, noise=0.001)
+    assert_same_matrix(cbm.compress(matrix, method).to_scipy(), matrix)
+
+
+def test_virtual_nodes_on_real_graphs():
+    def ratio(matrix):
+        A = cbm.compress(matrix, "virtual")
+        assert_same_matrix(A.to_scipy(), matrix)
+        assert not A.report().subtracts
+        return A.nnz / A.entries
+
+    graphs = map(real_graph, ["ca-HepPh", "ca-AstroPh", "squirrel", "dblp-copapers", "ogbl-ddi"])
+    assert statistics.geometric_mean(ratio(m + sp.eye_array(m.shape[0]) != 0) for m in graphs) >= 4
+    assert ratio(real_graph("cnr-2000")) >= 4
+
+
+def test_a_tree_with_sums_beats_either_alone():
+    matrix = real_graph("squirrel")
+    entries = {
+        method: cbm.compress(matrix, method).entries for method in ("cbm", "virtual", "hybrid")
+    }
+    assert entries["hybrid"] < min(entries["cbm"], entries["virtual"])
+
+
+def test_what_auto_chooses(rng):
+    blocks = cbm.compress(sp.block_diag([np.ones((50, 50))] * 9)).report()
+    assert (blocks.entries, blocks.depth, blocks.subtracts, blocks.nnz) == (450, 1, False, 22_500)
+    assert blocks.expected_gain > 5
+    # Each row is two of many cliques: subtracting would gain nothing over their sums.
+    pairs = sp.random_array((3000, 200), density=0.015, rng=rng) != 0
+    unions = cbm.compress(sp.kron(pairs, np.ones((1, 30)))).report()
+    assert not unions.subtracts
+    assert unions.method == "virtual"
+    band = sp.diags_array([1.0] * 200, offsets=range(200), shape=(2000, 2200))
+    assert cbm.compress(band).report().subtracts
+    assert not cbm.compress(band, subtract=False).report().subtracts
+
+
+def test_auto_gives_up_early_on_a_random_graph(rng, monkeypatch):
+    searched, search = [], auto_module.tree
+    monkeypatch.setattr(
+        auto_module,
+        "tree",
+        lambda rows, *a, **k: searched.append(len(rows.indices)) or search(rows, *a, **k),
+    )
+    A = cbm.from_edge_index(torch.randint(100_000, (2, 2_000_000)))
+    assert A.report().method == "none"
+    assert A.report().expected_gain == 1
+    assert sum(searched) < A.nnz / 10
+
+
+def test_a_build_shows_progress_and_stops_on_ctrl_c():
+    script = """
+import os, signal, threading, numpy as np, cbm_torch as cbm
+from cbm_torch.compressors import progress
+begin = progress.Progress.begin
+def interrupt_soon(self, stage):
+    threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()
+    return begin(self, stage)
+progress.Progress.begin = interrupt_soon
+signal.signal(signal.SIGINT, signal.default_int_handler)
+edges = np.random.default_rng(0).integers(300_000, size=(2, 3_000_000))
+try:  # left alone, this would compare every pair of rows, for hours
+    cbm.from_edge_index(edges, method="window", window=10**6, progress=True)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    result = run_python("-c", script, timeout=120)
+    assert result.stdout == "stopped\n"
+    assert "Compressing" in result.stderr

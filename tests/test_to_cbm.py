@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error:.*expands the compressed")
 
 STOCK = {
     "sage": lambda: pyg.SAGEConv(6, 4),
+    "sage-max": lambda: pyg.SAGEConv(6, 4, aggr="max"),
     "gin": lambda: pyg.GINConv(torch.nn.Linear(6, 4)),
     "graph": lambda: pyg.GraphConv(6, 4),
     "gcn": lambda: pyg.GCNConv(6, 4, normalize=False),

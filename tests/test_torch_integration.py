@@ -46,6 +46,7 @@ MODELS = pytest.mark.parametrize(
         (pyg.GCNConv, True, "edges"),
         (pyg.SAGEConv, True, "matrix"),
         (pyg.SAGEConv, False, "tensor"),
+        (lambda *sizes: pyg.SAGEConv(*sizes, aggr="max"), True, "matrix"),
     ],
 )
 

@@ -12,15 +12,27 @@ from typing import Any, NamedTuple
 import scipy.sparse as sp
 
 from cbm_torch.compressors.auto import auto
+from cbm_torch.compressors.biclique import biclique
+from cbm_torch.compressors.hybrid import hybrid
 from cbm_torch.compressors.none import none
 from cbm_torch.compressors.progress import Progress, watch
 from cbm_torch.compressors.repeats import StandIns
 from cbm_torch.compressors.rows import Rows
 from cbm_torch.compressors.tree import tree
+from cbm_torch.compressors.virtual import virtual
+from cbm_torch.compressors.window import window
 from cbm_torch.native import MAX_SIZE, lasting_tensors
 from cbm_torch.plan import Plan
 
-METHODS: dict[str, Callable[..., Plan]] = {"auto": auto, "none": none, "cbm": tree}
+METHODS: dict[str, Callable[..., Plan]] = {
+    "auto": auto,
+    "none": none,
+    "cbm": tree,
+    "window": window,
+    "biclique": biclique,
+    "virtual": virtual,
+    "hybrid": hybrid,
+}
 
 
 class Recipe(NamedTuple):

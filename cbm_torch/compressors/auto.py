@@ -1,12 +1,64 @@
-"""Chooses how to compress."""
+"""Chooses how to compress, by the cost model.
 
+The candidates are no compression, virtual nodes, and a tree whose deltas share sums. The searches
+are quicker than the named methods', and each is skipped when it has no hope.
+"""
+
+import numpy as np
+
+from cbm_torch.compressors.cost import MIN_GAIN, cost, work
 from cbm_torch.compressors.none import none
 from cbm_torch.compressors.rows import Rows
-from cbm_torch.compressors.tree import tree
+from cbm_torch.compressors.tree import Search, tree
+from cbm_torch.compressors.virtual import share_sums, with_identical_rows_linked
+from cbm_torch.native import ops
 from cbm_torch.plan import Plan
+
+_SEARCH = Search(effort=24, neighbours=6)
+_MINING_EFFORT = 90
+# A plan that subtracts is less accurate, so it must be this much faster than one that does not.
+_CLEARLY_FASTER = 1.1
+# A matrix from this size on is first tried in part, and left alone if that saves under 2%.
+_LARGE_ENTRIES, _SAMPLE_ENTRIES, _SAMPLE_RUNS, _HOPELESS = 2**20, 2**17, 4, 0.98
 
 
 def auto(rows: Rows, subtract: bool) -> Plan:
-    # Reading a parent costs about as much as an entry, and keeping it as much again.
-    plan = tree(rows, subtract, alpha=2)
-    return plan if plan.entries < 0.9 * len(rows.indices) else none(rows, subtract)
+    entries = len(rows.indices)
+    if entries >= _LARGE_ENTRIES and _is_hopeless(rows):
+        return none(rows, subtract)
+    candidates = []
+    try_virtual = not subtract
+    if subtract:
+        deltas = tree(rows, subtract, _SEARCH, alpha=1)
+        hybrid = share_sums(rows, deltas, MIN_GAIN, _MINING_EFFORT)
+        candidates.append(hybrid)
+        # Sums alone leave about a third more work than a tree with sums. They can compete where
+        # that work is a small part of the time, or where the sums did more than the tree.
+        sums_did_more = deltas.entries - hybrid.entries > entries - deltas.entries
+        try_virtual = hybrid.subtracts and (3 * work(hybrid) < cost(hybrid) or sums_did_more)
+        del deltas
+    if try_virtual:
+        linked = with_identical_rows_linked(rows)
+        candidates.append(share_sums(rows, linked, MIN_GAIN, 2 * _MINING_EFFORT))
+    return min(none(rows, subtract), *candidates, key=_price)
+
+
+def _price(plan: Plan) -> float:
+    return cost(plan) * (_CLEARLY_FASTER if plan.subtracts else 1)
+
+
+def _is_hopeless(rows: Rows) -> bool:
+    """Compresses a few runs of rows, in an order that keeps similar ones together."""
+    rows.progress.begin("trying a sample")
+    order = ops.similar_order(*rows.fields).numpy()
+    ends = np.cumsum(np.diff(rows.indptr.numpy())[order])
+    run = max(_SAMPLE_ENTRIES, ends[-1] // 64) // _SAMPLE_RUNS
+    starts = ends[-1] * (2 * np.arange(_SAMPLE_RUNS) + 1) // (2 * _SAMPLE_RUNS)
+    bounds = np.searchsorted(ends, np.stack([starts, starts + run], 1))
+    # Even very long rows need a few neighbours to resemble.
+    chosen = np.unique(np.concatenate([order[a : max(b, a + 8)] for a, b in bounds]))
+    sample = Rows.of(rows.to_csr()[chosen], rows.progress)
+    plan = tree(sample, True, _SEARCH, alpha=1)
+    if plan.entries >= _HOPELESS * len(sample.indices):
+        plan = share_sums(sample, plan, MIN_GAIN, _MINING_EFFORT)
+    return plan.entries >= _HOPELESS * len(sample.indices)

@@ -28,3 +28,10 @@ class Rows(NamedTuple):
     def fields(self) -> tuple[Tensor, Tensor, int]:
         """The rows as native operators take them."""
         return self.indptr, self.indices, self.columns
+
+    def to_csr(self) -> sp.csr_array:
+        indptr = self.indptr.numpy()
+        if len(self.indices) < 2**31:
+            indptr = indptr.astype(np.int32)  # or SciPy widens the indices to match
+        arrays = np.ones(len(self.indices), np.int8), self.indices.numpy(), indptr
+        return sp.csr_array(arrays, shape=(len(indptr) - 1, self.columns))

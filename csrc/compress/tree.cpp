@@ -1,29 +1,11 @@
 #include "compress/tree.h"
 
-#include <array>
-
 #include "compress/identical_rows.h"
 #include "compress/nearest_rows.h"
-#include "core/hash.h"
+#include "compress/similar_order.h"
 
 namespace cbm {
 namespace {
-
-// Sorts rows by two MinHash values, which brings similar ones together.
-void sort_by_similarity(const Team& team, ListsView rows, std::vector<Index>& chosen) {
-  std::vector<std::pair<uint64_t, Index>> keyed(chosen.size());
-  team.for_each(chosen.size(), 1024, [&](Index i, int) {
-    uint32_t high = UINT32_MAX, low = UINT32_MAX;
-    for (Index column : rows[chosen[i]]) {
-      const uint64_t hash = mix(column);
-      high = std::min<uint32_t>(high, hash >> 32);
-      low = std::min<uint32_t>(low, hash);
-    }
-    keyed[i] = {uint64_t(high) << 32 | low, chosen[i]};
-  });
-  std::sort(keyed.begin(), keyed.end());
-  for (size_t i = 0; i < chosen.size(); ++i) chosen[i] = keyed[i].second;
-}
 
 IncomingEdges candidates_among(const Team& team, ListsView rows, Span<Index> chosen, Index columns,
                                const TreeOptions& options) {
@@ -47,6 +29,7 @@ Plan compression_tree(const Team& team, ListsView rows, Index columns, const Tre
     if (parent[row] == row && !too_short) distinct.push_back(row);
     if (parent[row] == row || too_short) parent[row] = kNone;
   }
+  if (options.neighbours == 0) return deltas_from_parents(team, rows, std::move(parent));
   sort_by_similarity(team, rows, distinct);
   const std::vector<Index> tree =
       minimum_arborescence(team, candidates_among(team, rows, distinct, columns, options));

@@ -11,7 +11,7 @@ struct TreeOptions {
   Index alpha;     // a parent must save more than this many entries
   bool subtract;   // if not, a parent must be a subset of its child
   int effort;      // how many other rows each entry may meet in the search for parents
-  int neighbours;  // how many possible parents each row keeps
+  int neighbours;  // how many possible parents each row keeps; 0 links only identical rows
 
   bool allows(Index length, Index parent_length, Index distance) const {
     return length - distance > alpha && (subtract || distance == length - parent_length);

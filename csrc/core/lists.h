@@ -17,6 +17,12 @@ using Offset = int64_t;
 constexpr Index kNone = -1;
 constexpr Index kMaxIndex = std::numeric_limits<Index>::max();
 
+// A number of lists or operands, which must itself be an index.
+inline Index as_count(int64_t count) {
+  if (count >= kMaxIndex) throw std::invalid_argument("the matrix is too large for 32-bit indices");
+  return count;
+}
+
 template <class T>
 struct Span {
   const T* first = nullptr;

@@ -174,6 +174,24 @@ std::vector<double> row_sums(const PlanView& plan) {
   return {rows.begin(), rows.end()};
 }
 
+Index depth_of(const PlanView& plan) {
+  std::vector<Index> depth(plan.terms.size());
+  auto visit = [&](Index list) {
+    for (Index term : plan.terms[list]) {
+      const Index sum = operand_of(term) - plan.columns;
+      if (sum >= 0) depth[list] = std::max(depth[list], depth[sum] + 1);
+    }
+  };
+  for (Index sum = 0; sum < plan.sums(); ++sum) visit(sum);
+  Index deepest = 0;
+  for (Index row : depth_first_order(plan.parent, roots_of(plan.parent))) {
+    if (plan.parent[row] != kNone) depth[plan.sums() + row] = depth[plan.sums() + plan.parent[row]] + 1;
+    visit(plan.sums() + row);
+    deepest = std::max(deepest, depth[plan.sums() + row]);
+  }
+  return deepest;
+}
+
 void combine(std::vector<Count>& counts) {
   std::sort(counts.begin(), counts.end(), by_column);
   combine_sorted(counts);

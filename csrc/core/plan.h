@@ -30,6 +30,8 @@ struct PlanView {
 struct Plan {
   Lists terms;
   std::vector<Index> parent;
+
+  PlanView view(Index columns) const { return {terms, parent, columns}; }
 };
 
 // Throws std::invalid_argument unless every index is in range and nothing depends on itself.
@@ -45,6 +47,9 @@ std::vector<Index> roots_of(Span<Index> parent);
 
 // The product with a vector of ones, rounded only at the end.
 std::vector<double> row_sums(const PlanView& plan);
+
+// The most parents and shared sums that lie between a row and an input.
+Index depth_of(const PlanView& plan);
 
 // How many times an input counts. Arithmetic wraps, which is exact whenever the result fits.
 struct Count {

@@ -13,22 +13,34 @@ namespace {
 
 #define CBM_UNROLL _Pragma("GCC unroll 16")
 
-template <class Format, int Lanes, int Vectors>
+template <class Format, Reduce Op, int Lanes, int Vectors>
 class Kernel {
   using Stored = typename Format::Stored;
   using T = typename Format::Summed;
   using V = Vector<T, Lanes>;
-  using Mask = decltype(V{} == V{});
+  using Mask = Vector<std::conditional_t<sizeof(T) == 4, int32_t, int64_t>, Lanes>;
 
   static constexpr T kSign[2] = {1, -1};
-  static constexpr int kPrefetch = 8;
+
+  static constexpr int kSlotsAhead = 8;
 
   // One row of a panel. A slot holds exactly this.
   struct Row {
     V v[Vectors];
 
     CBM_INLINE void add(T factor, const Row& other) {
-      CBM_UNROLL for (int k = 0; k < Vectors; ++k) v[k] += factor * other.v[k];
+      CBM_UNROLL for (int k = 0; k < Vectors; ++k) {
+        const V term = other.v[k];
+        if constexpr (Op == Reduce::kSum) v[k] += factor * term;
+        if constexpr (Op == Reduce::kOr) v[k] = same_bits<V>(same_bits<Mask>(v[k]) | same_bits<Mask>(term));
+        if constexpr (Op == Reduce::kMax) {
+          const V larger = term > v[k] ? term : v[k];
+          v[k] = term == term ? larger : term;  // a NaN wins
+        }
+      }
+    }
+    CBM_INLINE void prefetch() const {
+      CBM_UNROLL for (size_t byte = 0; byte < sizeof(v); byte += 64) __builtin_prefetch(reinterpret_cast<const char*>(v) + byte);
     }
     // Infinity and NaN are the values that differ from themselves by something other than 0.
     CBM_INLINE void mark_if_not_finite(Mask& marks) const {
@@ -77,6 +89,9 @@ class Kernel {
       CBM_UNROLL for (size_t byte = 0; byte < Vectors * Lanes * sizeof(Stored); byte += 64) {
         __builtin_prefetch(from + byte);
       }
+      // A row that is not aligned ends in one more line.
+      __builtin_prefetch(from + (last_column + Lanes) * sizeof(Stored) - 1);
+      if (Vectors > 2 && right) __builtin_prefetch(right + input);
     }
 
     // A row without entries is 0 whatever its scale, as in CSR.
@@ -84,8 +99,8 @@ class Kernel {
       const T scale = left && !empty ? left[row] : 1;
       CBM_UNROLL for (int k = 0; k < Vectors; ++k) {
         const V offset = bias ? load_bytes<V>(bias + column(k)) : V{};
-        const Vector<Stored, Lanes> result =
-            Format::template narrow<Lanes>(scale * sum.v[k] + offset);
+        const V value = Op == Reduce::kSum ? scale * sum.v[k] + offset : sum.v[k];
+        const Vector<Stored, Lanes> result = Format::template narrow<Lanes>(value);
         Stored* to = out + row * out_stride + column(k);
         if (streams) {
           stream(to, result);
@@ -97,9 +112,8 @@ class Kernel {
   };
 
   static CBM_INLINE bool any(Mask marks) {
-    bool found = false;
-    for (int lane = 0; lane < Lanes; ++lane) found |= marks[lane] != 0;
-    return found;
+    const Mask none{};
+    return std::memcmp(&marks, &none, sizeof(Mask)) != 0;
   }
 
   static bool walk(const Schedule& schedule, const Panel& panel, Index task) {
@@ -107,16 +121,24 @@ class Kernel {
     const Term* term = &schedule.terms[schedule.tasks[task].first_term];
     const WalkStep* step = schedule.steps.begin() + schedule.tasks[task].first_step;
     const WalkStep* const last_step = schedule.steps.begin() + schedule.tasks[task + 1].first_step;
+    const Term* slot_term = &schedule.slot_terms[schedule.tasks[task].first_slot_term];
+    const bool subtracts = schedule.header.subtracts;
+    const int ahead = panel.ahead;
     Mask marks{};
     for (; step != last_step; ++step) {
       Row sum{};
-      const Term* const end = term + step->terms;
-      for (const Term* const inputs_end = term + step->inputs; term != inputs_end; ++term) {
-        operands.prefetch(term[kPrefetch] >> 1);
+      if (Op == Reduce::kMax && step->terms > 0) {
+        CBM_UNROLL for (int k = 0; k < Vectors; ++k) sum.v[k] -= std::numeric_limits<T>::infinity();
+      }
+      for (const Term* const end = term + step->inputs; term != end; ++term) {
+        if (ahead) operands.prefetch(term[ahead] >> 1);
         sum.add(kSign[*term & 1] * operands.right_scale(*term >> 1), operands.read(*term >> 1));
       }
-      for (; term != end; ++term) sum.add(kSign[*term & 1], operands.slots[*term >> 1]);
-      sum.mark_if_not_finite(marks);
+      for (const Term* const end = slot_term + (step->terms - step->inputs); slot_term != end; ++slot_term) {
+        if (ahead) operands.slots[slot_term[kSlotsAhead] >> 1].prefetch();
+        sum.add(kSign[*slot_term & 1], operands.slots[*slot_term >> 1]);
+      }
+      if (subtracts) sum.mark_if_not_finite(marks);
       if (step->slot != kNone) sum.copy_to(operands.slots[step->slot]);
       if (step->row != kNone) operands.write(step->row, sum, step->terms == 0);
     }
@@ -143,20 +165,22 @@ class Kernel {
         static_cast<Row*>(panel.slots) + schedule.header.columns + schedule.tasks[task].first_step;
     Mask marks{};
     for (; length != last; ++length, ++to) {
-      // Two sums, so that narrow rows do not wait for each addition in turn.
-      Row even{}, odd{};
+      // Several sums, so that narrow rows do not wait for each addition in turn.
+      constexpr int kSums = Vectors <= 2 ? 4 : 2;
+      const auto add = [&](Row& sum, Term one) { sum.add(Subtracts ? kSign[one & 1] : 1, slots[one >> 1]); };
+      Row sum{};
       const Term* const end = term + *length;
-      if (*length % 2 == 1) {
-        odd.add(Subtracts ? kSign[*term & 1] : 1, slots[*term >> 1]);
-        ++term;
+      if (*length >= 2 * kSums) {
+        Row others[kSums - 1]{};
+        for (; end - term >= kSums; term += kSums) {
+          add(sum, term[0]);
+          CBM_UNROLL for (int k = 1; k < kSums; ++k) add(others[k - 1], term[k]);
+        }
+        CBM_UNROLL for (int k = 1; k < kSums; ++k) sum.add(1, others[k - 1]);
       }
-      for (; term != end; term += 2) {
-        even.add(Subtracts ? kSign[term[0] & 1] : 1, slots[term[0] >> 1]);
-        odd.add(Subtracts ? kSign[term[1] & 1] : 1, slots[term[1] >> 1]);
-      }
-      even.add(1, odd);
-      if (Subtracts) even.mark_if_not_finite(marks);
-      even.copy_to(*to);
+      for (; term != end; ++term) add(sum, *term);
+      if (Subtracts) sum.mark_if_not_finite(marks);
+      sum.copy_to(*to);
     }
     return any(marks);
   }
@@ -178,34 +202,49 @@ class Kernel {
   }
 
  public:
-  static constexpr PanelKernels kFunctions = {walk, copy_in, sweep, copy_out};
+  static PanelKernels functions() {
+    if constexpr (Op == Reduce::kSum && Vectors <= kMaxSweepVectors) {
+      return {walk, copy_in, sweep, copy_out};
+    } else {
+      return {walk, nullptr, nullptr, nullptr};
+    }
+  }
 };
 
 // Rows narrower than a register take one or two shorter vectors.
-template <class Format, int Lanes, int Vectors>
+template <class Format, Reduce Op, int Lanes, int Vectors>
 PanelKernels find_shape(int lanes, int vectors) {
   if constexpr (Lanes > 1) {
-    if (lanes < Lanes) return find_shape<Format, Lanes / 2, (Lanes > 2 ? 2 : 1)>(lanes, vectors);
+    if (lanes < Lanes) return find_shape<Format, Op, Lanes / 2, (Lanes > 2 ? 2 : 1)>(lanes, vectors);
   }
   if constexpr (Vectors > 1) {
-    if (vectors < Vectors) return find_shape<Format, Lanes, Vectors - 1>(lanes, vectors);
+    if (vectors < Vectors) return find_shape<Format, Op, Lanes, Vectors - 1>(lanes, vectors);
   }
-  return Kernel<Format, Lanes, Vectors>::kFunctions;
+  return Kernel<Format, Op, Lanes, Vectors>::functions();
 }
 
-template <int VectorBytes>
-PanelKernels find_kernels(Dtype type, int lanes, int vectors) {
-  switch (type) {
-    case Dtype::kFloat32:
-      return find_shape<Plain<float>, VectorBytes / 4, kMaxVectors>(lanes, vectors);
-    case Dtype::kFloat64:
-      return find_shape<Plain<double>, VectorBytes / 8, kMaxVectors>(lanes, vectors);
-    case Dtype::kBFloat16:
-      return find_shape<BFloat16, VectorBytes / 4, kMaxVectors>(lanes, vectors);
-    default:
-      return find_shape<Float16, VectorBytes / 4, kMaxVectors>(lanes, vectors);
+template <int VectorBytes, int MaxVectors>
+struct Shapes {
+  template <class Format, Reduce Op>
+  static PanelKernels find(int lanes, int vectors) {
+    constexpr int kVectors = is_common(sizeof(typename Format::Stored), Op) ? MaxVectors : kRareVectors;
+    return find_shape<Format, Op, VectorBytes / sizeof(typename Format::Summed), kVectors>(lanes, vectors);
   }
-}
+
+  static PanelKernels find_kernels(Dtype type, Reduce reduce, int lanes, int vectors) {
+    using Float = Plain<float>;
+    using Double = Plain<double>;
+    const bool single = type == Dtype::kFloat32;
+    if (reduce == Reduce::kOr) return find<Double, Reduce::kOr>(lanes, vectors);
+    if (reduce == Reduce::kMax) return (single ? find<Float, Reduce::kMax> : find<Double, Reduce::kMax>)(lanes, vectors);
+    if (type == Dtype::kBFloat16) return find<BFloat16, Reduce::kSum>(lanes, vectors);
+    if (type == Dtype::kFloat16) return find<Float16, Reduce::kSum>(lanes, vectors);
+    return (single ? find<Float, Reduce::kSum> : find<Double, Reduce::kSum>)(lanes, vectors);
+  }
+};
+
+template <int VectorBytes, int MaxVectors>
+constexpr Target kTarget = {VectorBytes, MaxVectors, Shapes<VectorBytes, MaxVectors>::find_kernels};
 
 }  // namespace
 }  // namespace cbm

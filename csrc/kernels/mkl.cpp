@@ -81,10 +81,12 @@ class MklProduct {
   template <class Visit>
   void for_steps(Index task, Visit visit) const {
     const Term* terms = &schedule_.terms[schedule_.tasks[task].first_term];
-    for (Offset k = schedule_.tasks[task].first_step; k < schedule_.tasks[task + 1].first_step;
-         ++k) {
-      visit(schedule_.steps[k], row_of_step_[k], terms);
-      terms += schedule_.steps[k].terms;
+    const Term* slot_terms = &schedule_.slot_terms[schedule_.tasks[task].first_slot_term];
+    for (Offset k = schedule_.tasks[task].first_step; k < schedule_.tasks[task + 1].first_step; ++k) {
+      const WalkStep& step = schedule_.steps[k];
+      visit(step, row_of_step_[k], terms, slot_terms);
+      terms += step.inputs;
+      slot_terms += step.terms - step.inputs;
     }
   }
 
@@ -97,7 +99,7 @@ class MklProduct {
     values_.resize(indptr_.back());
     const T* right = static_cast<const T*>(product_.right);
     team_.for_each(schedule_.tasks.size() - 1, 1, [&](Index task, int) {
-      for_steps(task, [&](const WalkStep& step, Index row, const Term* terms) {
+      for_steps(task, [&](const WalkStep& step, Index row, const Term* terms, const Term*) {
         for (int k = 0; k < step.inputs; ++k) {
           const T scale = right ? right[terms[k] >> 1] : 1;
           columns_[indptr_[row] + k] = terms[k] >> 1;
@@ -132,13 +134,13 @@ class MklProduct {
     const T* bias = static_cast<const T*>(product_.bias);
     const int64_t width = width_;
     int suspects = 0;
-    for_steps(task, [&](const WalkStep& step, int64_t row, const Term* terms) {
+    for_steps(task, [&](const WalkStep& step, int64_t row, const Term*, const Term* terms) {
       T* sum = step.row != kNone ? static_cast<T*>(product_.out) + row * width
                                  : extra + (row - schedule_.header.rows) * width;
-      for (int k = step.inputs; k < step.terms; ++k) {
+      for (int k = 0; k < step.terms - step.inputs; ++k) {
         mkl_.axpy(width, terms[k] & 1 ? -1 : 1, slots + (terms[k] >> 1) * width, 1, sum, 1);
       }
-      if (std::any_of(terms, terms + step.terms, [](Term term) { return term & 1; })) {
+      if (schedule_.header.subtracts) {
         for (int64_t k = 0; k < width; ++k) suspects |= sum[k] - sum[k] != 0;
       }
       if (step.slot != kNone) std::copy(sum, sum + width, slots + step.slot * width);

@@ -24,7 +24,12 @@ inline int stored_bytes(Dtype type) {
 // Half types are summed in float32. Slots, scales and bias all have the summed type.
 inline int summed_bytes(Dtype type) { return type == Dtype::kFloat64 ? 8 : 4; }
 
-constexpr int kMaxVectors = 8;
+// How the terms of a row combine. kOr takes float64 cells as 64 bits.
+enum class Reduce { kSum, kMax, kOr };
+
+// Each shape of panel is compiled apart, so only sums in full precision get the widest.
+constexpr int kMaxSweepVectors = 8, kRareVectors = 8;
+constexpr bool is_common(int stored_bytes, Reduce reduce) { return stored_bytes >= 4 && reduce == Reduce::kSum; }
 
 // x, out and bias point at the panel's first column. Strides count elements.
 struct Panel {
@@ -36,6 +41,7 @@ struct Panel {
   // The column of the last vector. It overlaps the one before it rather than run past the row's
   // end, so no width needs masks or padding.
   int64_t last_column;
+  int ahead;  // how many terms ahead a walk fetches x, or 0
   bool stream;  // whether to write the result past the caches
 };
 
@@ -51,7 +57,8 @@ struct PanelKernels {
 // An instruction set that kernels/kernel.h was compiled for.
 struct Target {
   int vector_bytes;
-  PanelKernels (*kernels)(Dtype type, int lanes, int vectors);
+  int max_vectors;  // half of its registers
+  PanelKernels (*kernels)(Dtype type, Reduce reduce, int lanes, int vectors);
 };
 
 extern const Target kBaseline, kAvx2, kAvx512;

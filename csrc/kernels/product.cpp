@@ -4,22 +4,18 @@
 
 #include <unistd.h>
 
-#include <cstdlib>
-
 #include "core/memory.h"
 
 namespace cbm {
 namespace {
 
-int env(const char* n, int d) {
-  const char* v = getenv(n);
-  return v ? atoi(v) : d;
-}
-
 // Waking another thread takes as long as reading this many cache lines.
-constexpr int64_t kLinesPerThread = 8192;
+constexpr int64_t kLinesPerThread = 6144;
 // A larger result would only push x out of the caches.
 constexpr int64_t kStreamedBytes = 4 << 20;
+
+// Enough reads in flight to hide main memory, and few enough to stay in the nearest cache.
+constexpr int64_t kBytesAhead = 12 << 10;
 
 int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
@@ -43,8 +39,9 @@ class Driver {
     while (lanes_ > product.width) lanes_ /= 2;
     vectors_ = ceil_div(product.width, lanes_);
     vector_bytes_ = lanes_ * summed_bytes(product.type);
-    int64_t most = env("NV", kMaxVectors);
-    if (sweeps() && !getenv("NV")) {
+    int64_t most = is_common(stored_bytes(product.type), product.reduce) ? target.max_vectors : kRareVectors;
+    if (sweeps()) {
+      most = kMaxSweepVectors;
       // Narrow the panels until the slots stay in a core's own cache, but keep whole cache lines.
       const int64_t fits =
           private_cache_bytes() / std::max<int64_t>(1, schedule.header.slots * vector_bytes_);
@@ -58,10 +55,10 @@ class Driver {
   bool run(int threads) {
     const int64_t reads = schedule_.terms.size() + 2 * schedule_.header.rows;
     const int64_t lines = reads * ceil_div(vectors_ * vector_bytes_, 64);
-    threads = std::clamp<int64_t>(lines / env("LPT", kLinesPerThread), 1, threads);
+    threads = std::clamp<int64_t>(lines / kLinesPerThread, 1, threads);
     // Threads that take whole panels share nothing and never wait, at the price of slots each.
     const bool apart = threads == 1 || (sweeps() && panels_ >= 2 * threads &&
-                                        slot_bytes_ <= env("AP", 4) * private_cache_bytes());
+                                        slot_bytes_ <= 4 * private_cache_bytes());
     const Block slots(slot_bytes_ * (apart ? threads : 1));
     bool suspect = false;
     if (threads == 1) {
@@ -107,6 +104,9 @@ class Driver {
     const int64_t first = vectors_ * number / panels_, end = vectors_ * (number + 1) / panels_;
     const int64_t column = first * lanes_, stored = stored_bytes(product_.type);
     const int64_t row_bytes = product_.width * stored;
+    const int64_t panel_bytes = (end - first) * lanes_ * stored;
+    const bool cached = schedule_.header.columns * panel_bytes <= private_cache_bytes() / 2;
+    const int ahead = cached ? 0 : std::min<int64_t>(kLookAhead, kBytesAhead / panel_bytes);
     const Panel panel = {advance(product_.x, column * stored),
                          static_cast<char*>(product_.out) + column * stored,
                          product_.x_stride,
@@ -115,10 +115,9 @@ class Driver {
                          product_.right,
                          advance(product_.bias, first * vector_bytes_),
                          slots,
-                         std::min(end * lanes_, product_.width) - lanes_ - column,
-                         bool(env("ST", row_bytes % 16 == 0 &&
-                                            schedule_.header.rows * row_bytes >= kStreamedBytes))};
-    const PanelKernels kernels = target_.kernels(product_.type, lanes_, end - first);
+                         std::min(end * lanes_, product_.width) - lanes_ - column, ahead,
+                         row_bytes % 16 == 0 && schedule_.header.rows * row_bytes >= kStreamedBytes};
+    const PanelKernels kernels = target_.kernels(product_.type, product_.reduce, lanes_, end - first);
 
     if (sweeps()) {
       share_rows<Together>(schedule_.header.columns,

@@ -7,6 +7,7 @@ namespace cbm {
 // out = diag(left) A diag(right) x + bias. The rows of x and out are contiguous, and so is out.
 struct Product {
   Dtype type;
+  Reduce reduce;
   int64_t width;
   const void* x;
   int64_t x_stride;

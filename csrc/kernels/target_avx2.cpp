@@ -11,7 +11,7 @@
 
 #include "kernels/kernel.h"
 
-const cbm::Target cbm::kAvx2 = {32, cbm::find_kernels<32>};
+const cbm::Target cbm::kAvx2 = cbm::kTarget<32, 8>;
 
 #ifdef __clang__
 #pragma clang attribute pop

@@ -12,7 +12,7 @@
 
 #include "kernels/kernel.h"
 
-const cbm::Target cbm::kAvx512 = {64, cbm::find_kernels<64>};
+const cbm::Target cbm::kAvx512 = cbm::kTarget<64, 16>;
 
 #ifdef __clang__
 #pragma clang attribute pop

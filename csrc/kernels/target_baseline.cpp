@@ -3,4 +3,4 @@
 
 #include "kernels/kernel.h"
 
-const cbm::Target cbm::kBaseline = {16, cbm::find_kernels<16>};
+const cbm::Target cbm::kBaseline = cbm::kTarget<16, 8>;

@@ -10,6 +10,11 @@ template <class T, int Lanes>
 struct VectorOf {
   typedef T type __attribute__((vector_size(Lanes * sizeof(T))));
 };
+// The compiler keeps a vector of one lane in the wrong registers, so that is a plain number.
+template <class T>
+struct VectorOf<T, 1> {
+  using type = T;
+};
 template <class T, int Lanes>
 using Vector = typename VectorOf<T, Lanes>::type;
 
@@ -23,6 +28,15 @@ CBM_INLINE V load_bytes(const void* from) {
 template <class To, class From>
 CBM_INLINE To same_bits(From from) {
   return load_bytes<To>(&from);
+}
+
+template <class To, class From>
+CBM_INLINE To convert(From from) {
+  if constexpr (std::is_arithmetic_v<From>) {
+    return To(from);
+  } else {
+    return __builtin_convertvector(from, To);
+  }
 }
 
 // A format names the type in memory, the type of sums, and the conversions between them.
@@ -49,7 +63,7 @@ struct BFloat16 {
   template <int Lanes>
   static CBM_INLINE Vector<float, Lanes> widen(Vector<uint16_t, Lanes> stored) {
     using Words = Vector<uint32_t, Lanes>;
-    return same_bits<Vector<float, Lanes>>(__builtin_convertvector(stored, Words) << 16);
+    return same_bits<Vector<float, Lanes>>(convert<Words>(stored) << 16);
   }
 
   template <int Lanes>
@@ -58,7 +72,7 @@ struct BFloat16 {
     using Halves = Vector<uint16_t, Lanes>;
     const Words bits = same_bits<Words>(summed);
     const Words nearest_even = (bits + 0x7FFF + (bits >> 16 & 1)) >> 16;
-    return __builtin_convertvector(summed == summed ? nearest_even : Words{} + 0x7FC0, Halves);
+    return convert<Halves>(summed == summed ? nearest_even : Words{} + 0x7FC0);
   }
 };
 
@@ -73,10 +87,10 @@ struct Float16 {
     using Words = Vector<uint32_t, Lanes>;
     using Floats = Vector<float, Lanes>;
     using Integers = Vector<int32_t, Lanes>;
-    const Words bits = __builtin_convertvector(stored, Words);
+    const Words bits = convert<Words>(stored);
     const Integers magnitude = same_bits<Integers>(bits & 0x7FFF);
     const Words normal = ((bits & 0x7FFF) << 13) + kRebias;
-    const Words subnormal = same_bits<Words>(__builtin_convertvector(magnitude, Floats) * 0x1p-24f);
+    const Words subnormal = same_bits<Words>(convert<Floats>(magnitude) * 0x1p-24f);
     const Words finite = magnitude < 0x0400 ? subnormal : normal;
     return same_bits<Floats>((magnitude < 0x7C00 ? finite : normal + kRebias) | (bits & 0x8000)
                                                                                     << 16);
@@ -95,7 +109,7 @@ struct Float16 {
     const Words finite = magnitude < 0x1p-14f ? subnormal : normal;
     const Words special = summed == summed ? Words{} + 0x7C00 : Words{} + 0x7E00;
     const Words sign = same_bits<Words>(summed) >> 16 & 0x8000;
-    return __builtin_convertvector((magnitude < 0x1p16f ? finite : special) | sign, Halves);
+    return convert<Halves>((magnitude < 0x1p16f ? finite : special) | sign);
   }
 };
 

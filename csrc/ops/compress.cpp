@@ -1,6 +1,12 @@
 // Operators that turn the rows of a 0/1 matrix into a plan.
+#include <numeric>
+
+#include "compress/loops.h"
 #include "compress/rank_one.h"
+#include "compress/shared_sums.h"
+#include "compress/similar_order.h"
 #include "compress/tree.h"
+#include "compress/window.h"
 #include "ops/tensors.h"
 
 namespace cbm {
@@ -21,11 +27,43 @@ std::tuple<Tensor, Tensor, double> rank_one_op(Tensor indptr, Tensor indices, in
 
 Tensors3 tree_op(Tensor indptr, Tensor indices, int64_t columns, int64_t alpha, bool subtract,
                  int64_t effort, int64_t neighbours, Tensor monitor) {
-  require(neighbours >= 1 && neighbours <= 255, "neighbours", "must be from 1 to 255");
+  require(neighbours >= 0 && neighbours <= 255, "neighbours", "must be from 0 to 255");
   const TreeOptions options = {as_index(alpha, "alpha"), subtract, as_index(effort, "effort"),
                                int(neighbours)};
   return to_tensors(
       compression_tree(watched_team(monitor), as_rows(indptr, indices, columns), columns, options));
+}
+
+Tensors3 window_op(Tensor indptr, Tensor indices, int64_t columns, int64_t window, int64_t slices, bool subtract, Tensor monitor) {
+  const WindowOptions options = {as_index(window, "window"), as_index(slices, "slices"), subtract};
+  return to_tensors(window_references(watched_team(monitor), as_rows(indptr, indices, columns), columns, options));
+}
+
+Tensors3 share_sums_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, bool nested, int64_t min_gain, int64_t effort, Tensor monitor) {
+  const PlanView plan = as_plan(indptr, terms, parent, columns);
+  require(plan.sums() == 0, "the plan", "must have no shared sums yet");
+  const auto out_of_order = [](Index a, Index b) { return operand_of(a) >= operand_of(b); };
+  for (Index row = 0; row < plan.rows(); ++row) {
+    const Span<Index> deltas = plan.deltas(row);
+    require(std::adjacent_find(deltas.begin(), deltas.end(), out_of_order) == deltas.end(), "each row's operands", "must rise");
+  }
+  const MiningOptions options = {nested, as_index(min_gain, "min_gain"), as_index(effort, "effort")};
+  return to_tensors(share_sums(watched_team(monitor), plan, options));
+}
+
+Tensors3 without_loops_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, Tensor spurious, Tensor monitor) {
+  const PlanView plan = as_plan(indptr, terms, parent, columns);
+  const Span<Index> all = as_span<Index>(terms, "terms");
+  require(std::none_of(all.begin(), all.end(), subtracts), "the plan", "must only add");
+  return to_tensors(without_loops(watched_team(monitor), plan, as_span<Index>(spurious, "spurious")));
+}
+
+Tensor similar_order_op(Tensor indptr, Tensor indices, int64_t columns) {
+  const ListsView rows = as_rows(indptr, indices, columns);
+  std::vector<Index> order(rows.size());
+  std::iota(order.begin(), order.end(), 0);
+  sort_by_similarity(Team(usable_threads()), rows, order);
+  return to_tensor(order);
 }
 
 }  // namespace
@@ -36,6 +74,10 @@ Tensors3 tree_op(Tensor indptr, Tensor indices, int64_t columns, int64_t alpha, 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def("is_symmetric(" CBM_ROWS ") -> bool");
   m.def("rank_one(" CBM_ROWS ", Tensor weights, float tolerance) -> (Tensor, Tensor, float)");
+  m.def("similar_order(" CBM_ROWS ") -> Tensor");
+  m.def("window(" CBM_ROWS ", int window, int slices, bool subtract, " CBM_WATCHED_PLAN);
+  m.def("share_sums(" CBM_PLAN ", bool nested, int min_gain, int effort, " CBM_WATCHED_PLAN);
+  m.def("without_loops(" CBM_PLAN ", Tensor spurious, " CBM_WATCHED_PLAN);
   m.def("tree(" CBM_ROWS
         ", int alpha, bool subtract, int effort, int neighbours, " CBM_WATCHED_PLAN);
 }
@@ -43,6 +85,10 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
   m.impl("is_symmetric", TORCH_BOX(&is_symmetric_op));
   m.impl("rank_one", TORCH_BOX(&rank_one_op));
+  m.impl("similar_order", TORCH_BOX(&similar_order_op));
+  m.impl("window", TORCH_BOX(&window_op));
+  m.impl("share_sums", TORCH_BOX(&share_sums_op));
+  m.impl("without_loops", TORCH_BOX(&without_loops_op));
   m.impl("tree", TORCH_BOX(&tree_op));
 }
 

@@ -16,6 +16,10 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> expand_op(Tensor indptr, Tensor terms
           to_tensor(matrix.places), to_tensor(matrix.repeats)};
 }
 
+int64_t depth_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns) {
+  return depth_of(as_plan(indptr, terms, parent, columns));
+}
+
 Tensor schedule_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, bool sweep) {
   const PlanView plan = as_plan(indptr, terms, parent, columns);
   return to_tensor(
@@ -24,17 +28,17 @@ Tensor schedule_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, 
 
 }  // namespace
 
-#define CBM_PLAN "Tensor indptr, Tensor terms, Tensor parent, int columns"
-
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def("row_sums(" CBM_PLAN ") -> Tensor");
   m.def("expand(" CBM_PLAN ") -> (Tensor, Tensor, Tensor, Tensor)");
+  m.def("depth(" CBM_PLAN ") -> int");
   m.def("schedule(" CBM_PLAN ", bool sweep) -> Tensor");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
   m.impl("row_sums", TORCH_BOX(&row_sums_op));
   m.impl("expand", TORCH_BOX(&expand_op));
+  m.impl("depth", TORCH_BOX(&depth_op));
   m.impl("schedule", TORCH_BOX(&schedule_op));
 }
 

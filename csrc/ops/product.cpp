@@ -1,6 +1,7 @@
 // The operator that runs a schedule.
 #include "kernels/product.h"
 
+#include "kernels/ties.h"
 #include "ops/tensors.h"
 
 namespace cbm {
@@ -35,7 +36,7 @@ const void* optional_vector(const std::optional<Tensor>& tensor, Dtype type, int
 // x is [columns], [columns, width] or [..., columns, width].
 std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tensor> left,
                                      std::optional<Tensor> right, std::optional<Tensor> bias,
-                                     int64_t target) {
+                                     int64_t reduce, int64_t target) {
   const Schedule schedule = unpack(as_span<int64_t>(words, "schedule"));
   const Sizes sizes = x.sizes(), strides = x.strides();
   require(x.is_cpu() && !sizes.empty(), "x", "must be a vector or matrix on the CPU");
@@ -50,7 +51,12 @@ std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tenso
 
   const ScalarType scalar_type = x.scalar_type();
   const Dtype type = dtype_of(scalar_type);
-  Product product = {type,
+  require(reduce >= 0 && reduce <= int64_t(Reduce::kOr), "reduce", "is unknown");
+  if (Reduce(reduce) != Reduce::kSum) {
+    const bool plain = !left && !right && !bias && stored_bytes(type) >= (Reduce(reduce) == Reduce::kOr ? 8 : 4);
+    require(plain && target != kMklTarget && schedule.header.layout == Layout::kWalk && !schedule.header.subtracts, "max and or", "need the SIMD kernel, a walk that only adds, full precision and no scales");
+  }
+  Product product = {type, Reduce(reduce),
                      width,
                      nullptr,
                      strides[row_dim],
@@ -79,6 +85,25 @@ std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tenso
   return {out, trusted};
 }
 
+Tensor spread_over_ties_op(Tensor words, Tensor x, Tensor v, bool transposed) {
+  const Schedule schedule = unpack(as_span<int64_t>(words, "schedule"));
+  const int64_t rows = schedule.header.rows, columns = schedule.header.columns;
+  require(schedule.header.layout == Layout::kSweep, "the schedule", "must be a sweep");
+  for (const Tensor& operand : {x, v}) {
+    require(operand.is_cpu() && operand.dim() == 2 && operand.is_contiguous() && operand.scalar_type() == x.scalar_type(), "x and v", "must be contiguous CPU matrices of one dtype");
+  }
+  const int64_t width = x.size(1);
+  require(x.size(0) == columns && v.size(0) == (transposed ? rows : columns) && v.size(1) == width, "x and v", "must fit the matrix");
+  Tensor out = empty({transposed ? columns : rows, width}, x.scalar_type());
+  auto run = [&](auto zero) {
+    using T = decltype(zero);
+    require(x.scalar_type() == kScalarType<T>, "x", "must be float32 or float64");
+    spread_over_ties(Team(usable_threads()), schedule, width, static_cast<const T*>(x.const_data_ptr()), static_cast<const T*>(v.const_data_ptr()), transposed, static_cast<T*>(out.mutable_data_ptr()));
+  };
+  x.scalar_type() == ScalarType::Float ? run(0.0f) : run(0.0);
+  return out;
+}
+
 Tensor empty_op(Tensor like, std::vector<int64_t> sizes) {
   return empty(sizes, like.scalar_type());
 }
@@ -88,9 +113,8 @@ int64_t target_count_op() { return supported_targets().size(); }
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
-  m.def(
-      "multiply(Tensor schedule, Tensor x, Tensor? left, Tensor? right, Tensor? bias, int target) "
-      "-> (Tensor, bool)");
+  m.def("multiply(Tensor schedule, Tensor x, Tensor? left, Tensor? right, Tensor? bias, int reduce, int target) -> (Tensor, bool)");
+  m.def("spread_over_ties(Tensor schedule, Tensor x, Tensor v, bool transposed) -> Tensor");
   m.def("empty(Tensor like, int[] sizes) -> Tensor");
   m.def("target_count() -> int");
   m.def("has_mkl() -> bool");
@@ -98,6 +122,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
   m.impl("multiply", TORCH_BOX(&multiply_op));
+  m.impl("spread_over_ties", TORCH_BOX(&spread_over_ties_op));
   m.impl("empty", TORCH_BOX(&empty_op));
   m.impl("target_count", TORCH_BOX(&target_count_op));
   m.impl("has_mkl", TORCH_BOX(&has_mkl));

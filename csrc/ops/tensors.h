@@ -55,6 +55,8 @@ Index as_index(int64_t value, const char* name);
 ListsView as_lists(const Tensor& indptr, const Tensor& items);
 // Lists that are sorted sets of columns.
 ListsView as_rows(const Tensor& indptr, const Tensor& indices, int64_t columns);
+// CBM_PLAN names the same arguments in an operator's schema.
+#define CBM_PLAN "Tensor indptr, Tensor terms, Tensor parent, int columns"
 PlanView as_plan(const Tensor& indptr, const Tensor& terms, const Tensor& parent, int64_t columns);
 
 using Tensors3 = std::tuple<Tensor, Tensor, Tensor>;

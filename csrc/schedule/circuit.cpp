@@ -10,6 +10,8 @@ namespace {
 constexpr int64_t kTasksWanted = 32, kMinTaskWork = 2048, kMaxTaskWork = 16384;
 // Writing a row costs about as much as reading this many operands.
 constexpr int64_t kRowWork = 2;
+constexpr size_t kSortedRoots = 1024;
+constexpr Index kLongRow = 32;
 // A branch is cut only once the task has done this many times the work of restarting it.
 constexpr double kWorkPerRestart = 24;
 
@@ -50,7 +52,7 @@ class Builder {
     std::vector<Index> inherited(plan_.rows()), task_of(plan_.rows());
     Lists& tasks = circuit_.tasks;
     int64_t work = 0;
-    for (Index row : depth_first_order(plan_.parent, roots_of(plan_.parent))) {
+    for (Index row : depth_first_order(plan_.parent, ordered_roots())) {
       const Index parent = plan_.parent[row];
       const double restart = parent == kNone ? 0 : rounding_of(inherited[parent]).size;
       if (work >= budget && work >= kWorkPerRestart * restart) tasks.close(), work = 0;
@@ -65,6 +67,20 @@ class Builder {
       work += plan_.deltas(row).size() + kRowWork;
     }
     if (work > 0) tasks.close();
+  }
+
+  // Nearby roots are sorted by length, so that the processor can predict where each loop ends.
+  std::vector<Index> ordered_roots() const {
+    const std::vector<Index> roots = roots_of(plan_.parent);
+    std::vector<Index> ordered, lengths;
+    for (size_t first = 0; first < roots.size(); first += kSortedRoots) {
+      lengths.clear();
+      for (size_t k = first; k < std::min(roots.size(), first + kSortedRoots); ++k) {
+        lengths.push_back(std::min<int64_t>(plan_.deltas(roots[k]).size(), kLongRow));
+      }
+      for (Index k : group_by(lengths, kLongRow + 1).items) ordered.push_back(roots[first + k]);
+    }
+    return ordered;
   }
 
   // The start comes last: the deltas are then added up while they are small, and round less.

@@ -7,7 +7,7 @@ namespace cbm {
 namespace {
 
 // Levels of shared nodes with less work than this are not worth a barrier each.
-constexpr Offset kSharedTaskWork = 4096;
+constexpr Offset kSharedTaskWork = 1024;
 
 // Who computes each node: the one task that needs it, or else a stage before all tasks.
 class Owners {
@@ -82,13 +82,13 @@ class Writer {
     stages_.push_back(tasks_.size());
     begin_task();
     terms_.resize(terms_.size() + kLookAhead);
+    slot_terms_.resize(slot_terms_.size() + kLookAhead);
     const auto& items = circuit_.terms.items;
     const bool any_minus = std::any_of(items.begin(), items.end(), subtracts);
     return pack({{0, layout_, int64_t(circuit_.result.size()), circuit_.inputs, slots_, any_minus},
                  stages_,
                  tasks_,
-                 terms_,
-                 steps_,
+                 terms_, slot_terms_, steps_,
                  lengths_,
                  result_slot_});
   }
@@ -102,20 +102,17 @@ class Writer {
 
   void begin_task() {
     team_.poll();
-    tasks_.push_back({Offset(steps_.size() + lengths_.size()), Offset(terms_.size())});
+    tasks_.push_back({Offset(steps_.size() + lengths_.size()), Offset(terms_.size()), Offset(slot_terms_.size())});
   }
 
   void write_step(Span<Index> terms, Index row, Index slot) {
     uint8_t inputs = 0;
-    auto write_terms = [&](bool of_inputs) {
-      for (Index term : terms) {
-        if (is_input(operand_of(term)) != of_inputs) continue;
-        terms_.push_back(Term(place_of(operand_of(term))) << 1 | subtracts(term));
-        inputs += of_inputs;
-      }
-    };
-    write_terms(true);
-    write_terms(false);
+    for (Index term : terms) {
+      const bool of_input = is_input(operand_of(term));
+      auto& stream = of_input || layout_ == Layout::kSweep ? terms_ : slot_terms_;
+      stream.push_back(Term(place_of(operand_of(term))) << 1 | subtracts(term));
+      inputs += of_input;
+    }
     if (layout_ == Layout::kSweep) {
       lengths_.push_back(terms.size());
     } else {
@@ -155,9 +152,10 @@ class Writer {
         begin_task();
       }
       in_thin_run = thin;
+      Offset filled = 0;
       for (Index node : nodes) {
-        if (!thin && 2 * (Offset(terms_.size()) - tasks_.back().first_term) >= kSharedTaskWork)
-          begin_task();
+        if (!thin && 2 * filled >= kSharedTaskWork) begin_task(), filled = 0;
+        filled += circuit_.terms[node].size();
         write_in_new_slot(node);
       }
     }
@@ -245,7 +243,7 @@ class Writer {
 
   std::vector<Index> stages_, result_slot_;
   std::vector<Task> tasks_;
-  std::vector<Term> terms_;
+  std::vector<Term> terms_, slot_terms_;
   std::vector<WalkStep> steps_;
   std::vector<uint8_t> lengths_;
 };

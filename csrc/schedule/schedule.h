@@ -24,17 +24,17 @@ enum class Layout : int64_t { kWalk, kSweep };
 using Term = uint32_t;
 
 // The kernel reads this many terms ahead, so as many zeros follow the last.
-constexpr int kLookAhead = 16;
+constexpr int kLookAhead = 32;
 
 struct WalkStep {
   Index row;       // where the sum goes, scaled; or kNone
   Index slot;      // where it is kept, unscaled; or kNone
-  uint8_t inputs;  // the first terms read x, and the others read slots
+  uint8_t inputs;  // how many of the terms read x; the others read slots
   uint8_t terms;
 };
 
 struct Task {
-  Offset first_step, first_term;
+  Offset first_step, first_term, first_slot_term;
 };
 
 // A view of a schedule's bytes.
@@ -47,13 +47,14 @@ struct Schedule {
   Span<Index> stages;  // the first task of each stage, then the number of tasks
   Span<Task> tasks;    // with one more at the end
   Span<Term> terms;
+  Span<Term> slot_terms;  // walk: kept apart, so that both kinds can be fetched ahead
   Span<WalkStep> steps;     // walk
   Span<uint8_t> lengths;    // sweep: the number of terms of each step
   Span<Index> result_slot;  // sweep: where each row's sum is, or kNone if it has no entries
 
   template <class Visit>
   void for_each_array(Visit visit) {
-    visit(stages), visit(tasks), visit(terms), visit(steps), visit(lengths), visit(result_slot);
+    visit(stages), visit(tasks), visit(terms), visit(slot_terms), visit(steps), visit(lengths), visit(result_slot);
   }
 };
 

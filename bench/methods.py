@@ -1,0 +1,46 @@
+"""Every method on every graph, as A + I: entries, bytes, build time and speed at width 128."""
+
+from functools import partial
+
+import torch
+
+import cbm_torch as cbm
+from bench import harness
+
+METHODS = ("none", "window", "cbm", "biclique", "virtual", "hybrid", "auto")
+
+
+def main() -> None:
+    args = harness.parser(__doc__, ("cora", *harness.SUITE, "cnr-2000")).parse_args()
+    report = harness.Report("methods")
+    title = "Times fewer entries than CSR · MiB · build in ms · times as fast as stock"
+    report.table(title, "Graph", *METHODS)
+    costs = []
+    for name in args.graphs:
+        matrix, scale = harness.with_loops(harness.load(name))
+        x = torch.rand(len(scale), 128)
+        stock = harness.stock_products(harness.torch_csr(matrix, scale), x)
+        builds = {m: harness.timed(partial(cbm.compress, matrix, m)) for m in METHODS}
+        ours = {m: partial(cbm.matmul, A.scale(scale, scale), x) for m, (_, A) in builds.items()}
+        harness.check_agreement(stock | ours)
+        times = harness.race(stock | ours, args.seconds)
+        fastest = min(times[key] for key in stock)
+        cells = [
+            f"{A.nnz / A.entries:.1f} · {A.nbytes / 2**20:.1f} · {1e3 * seconds:.0f} · "
+            f"{fastest / times[method]:.1f}"
+            for method, (seconds, A) in builds.items()
+        ]
+        report.row(name, *cells)
+        seconds, chosen = builds["auto"][0], builds["auto"][1].report()
+        gain = times["none"] / times["auto"]
+        products = round(seconds / times["sparse.mm"]), round(seconds / fastest)
+        costs.append((name, chosen.method, chosen.expected_gain, gain, *products))
+
+    columns = "Expected gain", "Measured gain", "Build, in sparse.mm", "Build, in fastest stock"
+    report.table('What "auto" chose, and its gain over "none"', "Graph", "Method", *columns)
+    for row in costs:
+        report.row(*row)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+"""The statistics of a compressed matrix, as a value."""
+
+from dataclasses import dataclass
+
+from cbm_torch.compressors.cost import expected_gain
+from cbm_torch.native import ops
+from cbm_torch.plan import Plan
+
+
+@dataclass(frozen=True)
+class Report:
+    method: str  # for "auto", the method that it chose
+    nnz: int
+    entries: int
+    shared_sums: int
+    depth: int  # the most parents and shared sums between a row and an input
+    nbytes: int
+    subtracts: bool
+    expected_gain: float  # over the same kernel on the uncompressed matrix, by the cost model
+
+
+def describe(plan: Plan, method: str, nnz: int, nbytes: int) -> Report:
+    if method == "auto" and plan.sums:
+        method = "hybrid" if plan.subtracts else "virtual"
+    elif method == "auto":
+        method = "cbm" if plan.links else "none"
+    depth = ops.depth(*plan.fields)
+    gain = expected_gain(plan, nnz)
+    return Report(method, nnz, plan.entries, plan.sums, depth, nbytes, plan.subtracts, gain)
