@@ -8,19 +8,34 @@ import importlib
 from typing import Any
 
 from cbm_torch import adj_t  # noqa: F401 (lets torch.load open what ToCBM made)
+from cbm_torch.analysis.common import ConvergenceError
+from cbm_torch.analysis.hubs import hits, salsa
+from cbm_torch.analysis.pagerank import local_pagerank, pagerank
+from cbm_torch.analysis.spectral import eigenvectors, laplacian_eigenvectors, singular_vectors
+from cbm_torch.analysis.walks import neighbourhood_sizes, random_walk
 from cbm_torch.build import bicliques, compress, from_edge_index
 from cbm_torch.matrix import CompressedMatrix, matmul
 
 __version__ = "0.1.0"
 __all__ = [
     "CompressedMatrix",
+    "ConvergenceError",
     "accelerate",
     "bicliques",
     "compress",
     "conversion_report",
+    "eigenvectors",
     "from_edge_index",
+    "hits",
+    "laplacian_eigenvectors",
+    "local_pagerank",
     "matmul",
+    "neighbourhood_sizes",
     "nn",
+    "pagerank",
+    "random_walk",
+    "salsa",
+    "singular_vectors",
     "transforms",
 ]
 

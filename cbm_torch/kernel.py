@@ -2,6 +2,7 @@
 
 import os
 
+import torch
 from torch import Tensor
 
 from cbm_torch.native import ops
@@ -12,6 +13,7 @@ from cbm_torch.structure import Structure, Variant
 TARGETS = ("baseline", "avx2", "avx512")[: ops.target_count()]
 HAS_MKL: bool = ops.has_mkl()
 _MKL_TARGET = -1
+_ONE_NUMBER, _CACHE_LINE = 8, 64  # bytes
 _SUM, _MAX, _OR = range(3)
 _multiply = ops.multiply.default
 
@@ -31,10 +33,13 @@ def sweeps(plan: Plan, row_bytes: int) -> bool:
 
     The layouts add in different orders, so the choice must not depend on threads or processor.
     """
-    if row_bytes <= 64:
+    if row_bytes <= _ONE_NUMBER:
+        return True
+    if row_bytes <= _CACHE_LINE:
         # A walk sorts unrelated rows by length too, so a sweep has less to offer those.
-        return row_bytes <= 8 or plan.reuse >= (2 if plan.links else 8)
-    return plan.reuse >= 48
+        return plan.reuse >= (2 if plan.links else 8)
+    # Wide rows gain only on small, dense graphs, and only if the copy aligns them.
+    return row_bytes % _CACHE_LINE != 0 and plan.reuse >= 48 and plan.columns <= 2**14
 
 
 def run(
@@ -74,3 +79,18 @@ def spread_over_ties(
     """J v, or Jᵀ v, where J is the Jacobian of `maximum` at x. Both are matrices."""
     plan = structure.plan_for(variant._replace(add_only=True))
     return ops.spread_over_ties(plan.sweep, x.contiguous(), v.contiguous(), transposed)
+
+
+def bitwise_or(structure: Structure, variant: Variant, words: Tensor) -> Tensor:
+    """For each row of A, the OR of the rows of an int64 matrix that it names."""
+    plan = structure.plan_for(variant._replace(add_only=True))
+    out, _ = _multiply(plan.walk, words.view(torch.float64), None, None, None, _OR, target)
+    return out.view(torch.int64)
+
+
+def push(
+    structure: Structure, variant: Variant, indices: Tensor, values: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A x for a sparse float64 x. Adding only, it touches no column that cancels out again."""
+    plan = structure.plan_for(variant.flipped()._replace(add_only=True))
+    return ops.push(*plan.fields, indices.contiguous(), values.contiguous())

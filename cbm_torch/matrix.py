@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from cbm_torch import autograd, extrema, kernel
+from cbm_torch.linear_operator import linear_operator
 from cbm_torch.report import Report, describe
 from cbm_torch.structure import Structure, Variant
 
@@ -102,6 +104,10 @@ class CompressedMatrix:
             matrix.data *= self._right.double().numpy(force=True)[matrix.indices]
         return matrix
 
+    def to_linear_operator(self) -> LinearOperator:
+        """A float64 `scipy.sparse.linalg.LinearOperator` that multiplies through this matrix."""
+        return linear_operator(self.shape, self.__matmul__, self.T.__matmul__)
+
     def __matmul__(self, x: Tensor) -> Tensor:
         return matmul(self, x)
 
@@ -151,6 +157,21 @@ class CompressedMatrix:
         """The number of entries in each row, whatever the scales."""
         return autograd.row_sums(self._structure, self._variant)
 
+    def _weighted_row_sums(self) -> Tensor:
+        if not self._is_scaled:
+            return self._row_sums()
+        (left, right), pattern = self._scale_vectors(), self._unscaled()
+        # Counting is exact, so a row whose weights are all zero keeps no trace of rounding.
+        return left * torch.where(pattern @ (right != 0).double() > 0, pattern @ right, 0)
+
+    def _scale_vectors(self) -> tuple[Tensor, Tensor]:
+        """In float64, with ones for a scale that is absent."""
+
+        def filled(scale: Tensor | None, size: int) -> Tensor:
+            return torch.ones(size, dtype=torch.float64) if scale is None else scale.double()
+
+        return filled(self._left, self.shape[0]), filled(self._right, self.shape[1])
+
     def _unscaled(self) -> "CompressedMatrix":
         return CompressedMatrix(self._structure, self._variant)
 
@@ -163,6 +184,8 @@ class CompressedMatrix:
     ) -> Tensor:
         _check_operand(x, self.shape)
         _check_choices(x, reduce, backend)
+        if x.is_sparse:
+            return self._multiply_sparse(x, reduce, backend)
         left = self._left
         if reduce in ("max", "min"):
             out = extrema.extremum(
@@ -172,6 +195,31 @@ class CompressedMatrix:
         if reduce == "mean":
             left = _times(left, self._row_sums().clamp(min=1).reciprocal())
         return autograd.product(self._structure, self._variant, backend, x, left, self._right, bias)
+
+    def _multiply_sparse(self, x: Tensor, reduce: str, backend: str) -> Tensor:
+        if (
+            reduce != "sum"
+            or backend == "mkl"
+            or any(map(autograd.varies, (x, self._left, self._right)))
+        ):
+            raise ValueError(
+                "a sparse x takes only a plain sum, without gradients; call .to_dense()"
+            )
+        indices, values = x._indices()[0], x._values().double()
+        if len(indices) and not 0 <= indices.min() <= indices.max() < len(x):
+            raise ValueError(f"an index of x is out of range for size {len(x)}")
+        if self._right is not None:
+            values = values * self._right[indices]
+        indices, values = kernel.push(self._structure, self._variant, indices, values)
+        if self._left is not None:
+            values = values * self._left[indices]
+        return torch.sparse_coo_tensor(
+            indices[None],
+            values.to(x.dtype),
+            self.shape[:1],
+            is_coalesced=True,
+            check_invariants=False,
+        )
 
 
 def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
@@ -194,7 +242,9 @@ def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[.
 def _flatten(matrix: CompressedMatrix) -> tuple[list[Any], str]:
     """Shows torch.export and torch.func the tensors inside a matrix."""
     state = matrix.__getstate__()
-    names = [name for name, value in state.items() if isinstance(value, Tensor)]
+    names = [
+        key for key in ("indptr", "terms", "parent", "left", "right") if state[key] is not None
+    ]
     return [state.pop(name) for name in names], json.dumps([names, state])
 
 
@@ -214,14 +264,18 @@ def matmul(A: CompressedMatrix, x: Tensor, reduce: str = "sum", backend: str = "
     Args:
         A: a matrix of shape [rows, columns].
         x: a CPU tensor of shape [columns] or [..., columns, width], in a floating-point type.
+            A sparse COO vector gives a sparse result, in time that follows the entries it meets.
         reduce: how a row's terms are combined: "sum", "mean", "max" or "min". A row without
             entries gives 0. The last two use a plan that only adds, built at first need.
+            A count of 2 is an entry that occurs twice, not a weight.
         backend: "simd", the fused kernel, which "auto" means; or "mkl", the CBM paper's method.
 
     Returns:
         A tensor of x's type, of shape [rows] or [..., rows, width].
     """
     if not isinstance(A, CompressedMatrix):
+        if isinstance(getattr(A, "matrix", None), CompressedMatrix):  # ToCBM's adj_t
+            return A.matrix._multiply(x, reduce, backend)
         raise TypeError(f"A must be a CompressedMatrix, not {type(A).__name__}; see compress()")
     return A._multiply(x, reduce, backend)
 
@@ -234,8 +288,10 @@ def sparse_mm(A: CompressedMatrix, x: Tensor, reduce: str = "sum") -> Tensor:
 def _check_operand(x: Tensor, shape: tuple[int, int]) -> None:
     if not isinstance(x, Tensor):
         raise TypeError(f"x must be a torch.Tensor, not {type(x).__name__}")
-    if x.layout != torch.strided or x.is_nested:
-        raise TypeError("x must be a dense tensor; call .to_dense() on it")
+    if (x.layout != torch.strided or x.is_nested) and not (
+        x.is_sparse and x.dim() == x.sparse_dim() == 1
+    ):
+        raise TypeError("x must be dense, or a sparse COO vector; call .to_dense() on it")
     if x.dtype not in DTYPES:
         raise TypeError(f"x must be float32, float64, bfloat16 or float16, not {x.dtype}")
     if not x.is_cpu:

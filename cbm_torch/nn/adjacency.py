@@ -52,7 +52,7 @@ def edges_of(adj_t: CompressedMatrix) -> tuple[Tensor, Tensor | None]:
     edge_index = torch.from_numpy(edges.astype(np.int64))
     if not adj_t._is_scaled:
         return edge_index, None
-    left, right = _scales(adj_t)
+    left, right = adj_t._scale_vectors()
     return edge_index, right[edge_index[0]] * left[edge_index[1]]
 
 
@@ -81,8 +81,10 @@ def from_edges(
         counts = csr.with_diagonal(counts, 1) if form.loop_weight else counts
         return _finished(Factors(counts), form, recipe)
     factors = factor_edges(counts, edges, csr.to_numpy(edge_weight, "edge_weight"))
-    if factors is None or not form.loop_weight:
-        return factors and _finished(factors, form, recipe)
+    if factors is None:
+        return None
+    if not form.loop_weight:
+        return _finished(factors, form, recipe)
     matrix = from_factors(factors._replace(counts=csr.with_diagonal(counts, 0)), recipe)
     has_loop = torch.from_numpy(counts.diagonal() > 0)
     return _normalized(matrix, _remaining_loops(matrix, has_loop, form))
@@ -93,8 +95,10 @@ def from_sparse(adj_t: Tensor, form: Form, recipe: Recipe) -> Adjacency | None:
     if form.normalize:
         _require_square(tuple(adj_t.shape))
     factors = factor(csr.to_csr(adj_t))
-    if factors is None or not form.loop_weight:
-        return factors and _finished(factors, form, recipe)
+    if factors is None:
+        return None
+    if not form.loop_weight:
+        return _finished(factors, form, recipe)
     if factors.left is None:
         diagonal = factors.counts.diagonal().astype(np.int64) + form.loop_weight
         return _finished(Factors(csr.with_diagonal(factors.counts, diagonal)), form, recipe)
@@ -108,12 +112,7 @@ def _finished(factors: Factors, form: Form, recipe: Recipe) -> Adjacency:
 
 
 def _normalized(matrix: CompressedMatrix, loops: Tensor | None = None) -> Adjacency:
-    degree = matrix._row_sums()
-    if matrix._is_scaled:
-        left, right = _scales(matrix)
-        pattern = matrix._unscaled()
-        # Counting is exact, so a row whose weights are all zero keeps no trace of rounding.
-        degree = left * torch.where(pattern @ (right != 0).double() > 0, pattern @ right, 0)
+    degree = matrix._weighted_row_sums()
     if loops is not None:
         degree = degree + loops
     # Masking before the root keeps the gradients of isolated nodes finite.
@@ -123,15 +122,8 @@ def _normalized(matrix: CompressedMatrix, loops: Tensor | None = None) -> Adjace
 
 def _remaining_loops(matrix: CompressedMatrix, has_loop: Tensor, form: Form) -> Tensor:
     """In a weighted edge list, a loop that exists keeps its weight."""
-    left, right = _scales(matrix)
+    left, right = matrix._scale_vectors()
     return torch.where(has_loop, left * right, form.loop_weight)
-
-
-def _scales(matrix: CompressedMatrix) -> tuple[Tensor, Tensor]:
-    def filled(scale: Tensor | None, size: int) -> Tensor:
-        return torch.ones(size, dtype=torch.float64) if scale is None else scale.double()
-
-    return filled(matrix._left, matrix.shape[0]), filled(matrix._right, matrix.shape[1])
 
 
 def _require_square(shape: tuple[int, ...]) -> None:

@@ -28,7 +28,8 @@ Lists complements(Span<Index> operands, Index columns, Lists& sums) {
   }
   Lists result;
   for (int64_t i = 0; i < operands.size(); ++i) {
-    for (int64_t k = i / group * group; k < std::min(operands.size(), (i / group + 1) * group); ++k) {
+    for (int64_t k = i / group * group; k < std::min(operands.size(), (i / group + 1) * group);
+         ++k) {
       if (k != i) result.items.push_back(operands[k]);
     }
     if (!outside.empty()) result.items.push_back(outside[i / group]);

@@ -95,7 +95,9 @@ class Miner {
     int most = 0;
     for (const Index* other = met_.data(); other != met_end; ++other) {
       const int count = count_[*other];
-      if (*other == item || count < (options_.nested ? most - 1 : 0) || (!options_.nested && is_sum(*other))) continue;
+      if (*other == item || count < (options_.nested ? most - 1 : 0) ||
+          (!options_.nested && is_sum(*other)))
+        continue;
       if (rows_of_[*other].size() * sampled > kRarestShare * count * rows.size()) continue;
       most = std::max(most, count);
       partners_.push_back({count, ~*other});
@@ -127,7 +129,8 @@ class Miner {
       budget_ -= rows_of_[partner].size() / 2;
       // A nested sum can grow later, without leaving any row behind. A biclique cannot.
       const bool better = options_.nested ? 16 * shared >= 15 * sharers_.size()
-                                          : gain(members_.size() + 1, shared) > gain(members_.size(), sharers_.size());
+                                          : gain(members_.size() + 1, shared) >
+                                                gain(members_.size(), sharers_.size());
       if (members_.size() > 1 && !better) {
         ++misses;
         continue;

@@ -59,7 +59,9 @@ Plan mine_pieces(const Team& team, ListsView sets, Index columns, const MiningOp
   sort_by_similarity(team, sets, distinct);
   // A repeated piece is a biclique as it stands, and one level has no room for more.
   if (!options.nested) {
-    distinct.erase(std::remove_if(distinct.begin(), distinct.end(), [&](Index set) { return repeated[set]; }), distinct.end());
+    distinct.erase(
+        std::remove_if(distinct.begin(), distinct.end(), [&](Index set) { return repeated[set]; }),
+        distinct.end());
   }
   const Lists groups = cut_into_groups(sets, distinct);
   std::vector<Plan> mined(groups.size());
@@ -130,7 +132,8 @@ Plan inline_sums(const Team& team, const PlanView& plan, int min_gain) {
         out.push_back(term);
         continue;
       }
-      for (Index part : spelling[operand_of(term) - plan.columns]) out.push_back(subtracts(term) ? ~part : part);
+      for (Index part : spelling[operand_of(term) - plan.columns])
+        out.push_back(subtracts(term) ? ~part : part);
     }
   };
   std::vector<Index> terms;

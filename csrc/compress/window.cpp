@@ -35,7 +35,8 @@ std::vector<Index> best_earlier(const Team& team, ListsView rows, Index columns,
 
 }  // namespace
 
-Plan window_references(const Team& team, ListsView rows, Index columns, const WindowOptions& options) {
+Plan window_references(const Team& team, ListsView rows, Index columns,
+                       const WindowOptions& options) {
   const Index slices = std::min(options.slices, columns);
   if (slices <= 1) {
     return deltas_from_parents(team, rows, best_earlier(team, rows, columns, 1, 0, options));
@@ -46,12 +47,15 @@ Plan window_references(const Team& team, ListsView rows, Index columns, const Wi
   std::vector<Offset> indptr{0};
   for (Index row = 0; row < rows.size(); ++row) {
     for (int64_t slice = 1; slice <= slices; ++slice) {
-      indptr.push_back(std::lower_bound(rows[row].begin(), rows[row].end(), columns * slice / slices) - rows.items);
+      indptr.push_back(
+          std::lower_bound(rows[row].begin(), rows[row].end(), columns * slice / slices) -
+          rows.items);
     }
   }
   const ListsView sliced = {indptr.data(), rows.items, parts};
   // A reference costs two entries here: one in each of the rows that read the sum.
-  const Plan deltas = deltas_from_parents(team, sliced, best_earlier(team, sliced, columns, slices, 2, options));
+  const Plan deltas =
+      deltas_from_parents(team, sliced, best_earlier(team, sliced, columns, slices, 2, options));
 
   Plan plan = {{}, std::vector<Index>(rows.size(), kNone)};
   for (Index part = 0; part < parts; ++part) {

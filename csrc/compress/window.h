@@ -13,6 +13,7 @@ struct WindowOptions {
 };
 
 // `rows` are sorted sets of columns.
-Plan window_references(const Team& team, ListsView rows, Index columns, const WindowOptions& options);
+Plan window_references(const Team& team, ListsView rows, Index columns,
+                       const WindowOptions& options);
 
 }  // namespace cbm

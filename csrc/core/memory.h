@@ -12,7 +12,7 @@ namespace cbm {
 // Smaller blocks come from malloc, which recycles them well by itself.
 constexpr size_t kPooledBytes = size_t(1) << 20;
 
-// Uninitialised memory, aligned to a cache line.
+// Uninitialised memory, aligned to a cache line and at least one long.
 class Block {
  public:
   explicit Block(size_t bytes);

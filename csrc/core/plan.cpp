@@ -185,7 +185,8 @@ Index depth_of(const PlanView& plan) {
   for (Index sum = 0; sum < plan.sums(); ++sum) visit(sum);
   Index deepest = 0;
   for (Index row : depth_first_order(plan.parent, roots_of(plan.parent))) {
-    if (plan.parent[row] != kNone) depth[plan.sums() + row] = depth[plan.sums() + plan.parent[row]] + 1;
+    if (plan.parent[row] != kNone)
+      depth[plan.sums() + row] = depth[plan.sums() + plan.parent[row]] + 1;
     visit(plan.sums() + row);
     deepest = std::max(deepest, depth[plan.sums() + row]);
   }

@@ -24,6 +24,14 @@ inline int thread_number() {
 #endif
 }
 
+inline int team_size() {
+#ifdef _OPENMP
+  return omp_get_num_threads();
+#else
+  return 1;
+#endif
+}
+
 // Shared with the Python thread that waits for a long build.
 struct Monitor {
   std::atomic<int64_t> stop, done, total;

@@ -22,6 +22,8 @@ class Kernel {
 
   static constexpr T kSign[2] = {1, -1};
 
+  // For a plain vector, a branch for each row would cost as much as its sum.
+  static constexpr bool kOneNumber = Lanes * Vectors == 1 && std::is_same_v<Stored, T>;
   static constexpr int kSlotsAhead = 8;
 
   // One row of a panel. A slot holds exactly this.
@@ -32,7 +34,8 @@ class Kernel {
       CBM_UNROLL for (int k = 0; k < Vectors; ++k) {
         const V term = other.v[k];
         if constexpr (Op == Reduce::kSum) v[k] += factor * term;
-        if constexpr (Op == Reduce::kOr) v[k] = same_bits<V>(same_bits<Mask>(v[k]) | same_bits<Mask>(term));
+        if constexpr (Op == Reduce::kOr)
+          v[k] = same_bits<V>(same_bits<Mask>(v[k]) | same_bits<Mask>(term));
         if constexpr (Op == Reduce::kMax) {
           const V larger = term > v[k] ? term : v[k];
           v[k] = term == term ? larger : term;  // a NaN wins
@@ -40,7 +43,8 @@ class Kernel {
       }
     }
     CBM_INLINE void prefetch() const {
-      CBM_UNROLL for (size_t byte = 0; byte < sizeof(v); byte += 64) __builtin_prefetch(reinterpret_cast<const char*>(v) + byte);
+      CBM_UNROLL for (size_t byte = 0; byte < sizeof(v); byte += 64)
+          __builtin_prefetch(reinterpret_cast<const char*>(v) + byte);
     }
     // Infinity and NaN are the values that differ from themselves by something other than 0.
     CBM_INLINE void mark_if_not_finite(Mask& marks) const {
@@ -134,7 +138,8 @@ class Kernel {
         if (ahead) operands.prefetch(term[ahead] >> 1);
         sum.add(kSign[*term & 1] * operands.right_scale(*term >> 1), operands.read(*term >> 1));
       }
-      for (const Term* const end = slot_term + (step->terms - step->inputs); slot_term != end; ++slot_term) {
+      for (const Term* const end = slot_term + (step->terms - step->inputs); slot_term != end;
+           ++slot_term) {
         if (ahead) operands.slots[slot_term[kSlotsAhead] >> 1].prefetch();
         sum.add(kSign[*slot_term & 1], operands.slots[*slot_term >> 1]);
       }
@@ -148,6 +153,12 @@ class Kernel {
 
   static void copy_in(const Panel& panel, Index first_column, Index end) {
     const Operands operands(panel);
+    if constexpr (kOneNumber) {
+      if (!operands.right && operands.x_stride == 1) {
+        std::copy(operands.x + first_column, operands.x + end, &operands.slots[first_column].v[0]);
+        return;
+      }
+    }
     for (int64_t input = first_column; input < end; ++input) {
       Row scaled{};
       scaled.add(operands.right_scale(input), operands.read(input));
@@ -167,7 +178,9 @@ class Kernel {
     for (; length != last; ++length, ++to) {
       // Several sums, so that narrow rows do not wait for each addition in turn.
       constexpr int kSums = Vectors <= 2 ? 4 : 2;
-      const auto add = [&](Row& sum, Term one) { sum.add(Subtracts ? kSign[one & 1] : 1, slots[one >> 1]); };
+      const auto add = [&](Row& sum, Term one) {
+        sum.add(Subtracts ? kSign[one & 1] : 1, slots[one >> 1]);
+      };
       Row sum{};
       const Term* const end = term + *length;
       if (*length >= 2 * kSums) {
@@ -194,6 +207,15 @@ class Kernel {
     static constexpr Row kZero{};
     const Operands operands(panel);
     const Index* const result_slot = schedule.result_slot.begin();
+    if constexpr (kOneNumber) {
+      if (!operands.left && !operands.bias && operands.out_stride == 1) {
+        for (int64_t row = first_row; row < end; ++row) {
+          const T sum = operands.slots[std::max(result_slot[row], 0)].v[0];
+          operands.out[row] = same_bits<T>(same_bits<Mask>(sum) & -Mask(result_slot[row] != kNone));
+        }
+        return;
+      }
+    }
     for (int64_t row = first_row; row < end; ++row) {
       const Index slot = result_slot[row];
       operands.write(row, slot == kNone ? kZero : operands.slots[slot], slot == kNone);
@@ -215,7 +237,8 @@ class Kernel {
 template <class Format, Reduce Op, int Lanes, int Vectors>
 PanelKernels find_shape(int lanes, int vectors) {
   if constexpr (Lanes > 1) {
-    if (lanes < Lanes) return find_shape<Format, Op, Lanes / 2, (Lanes > 2 ? 2 : 1)>(lanes, vectors);
+    if (lanes < Lanes)
+      return find_shape<Format, Op, Lanes / 2, (Lanes > 2 ? 2 : 1)>(lanes, vectors);
   }
   if constexpr (Vectors > 1) {
     if (vectors < Vectors) return find_shape<Format, Op, Lanes, Vectors - 1>(lanes, vectors);
@@ -227,8 +250,10 @@ template <int VectorBytes, int MaxVectors>
 struct Shapes {
   template <class Format, Reduce Op>
   static PanelKernels find(int lanes, int vectors) {
-    constexpr int kVectors = is_common(sizeof(typename Format::Stored), Op) ? MaxVectors : kRareVectors;
-    return find_shape<Format, Op, VectorBytes / sizeof(typename Format::Summed), kVectors>(lanes, vectors);
+    constexpr int kVectors =
+        is_common(sizeof(typename Format::Stored), Op) ? MaxVectors : kRareVectors;
+    return find_shape<Format, Op, VectorBytes / sizeof(typename Format::Summed), kVectors>(lanes,
+                                                                                           vectors);
   }
 
   static PanelKernels find_kernels(Dtype type, Reduce reduce, int lanes, int vectors) {
@@ -236,7 +261,8 @@ struct Shapes {
     using Double = Plain<double>;
     const bool single = type == Dtype::kFloat32;
     if (reduce == Reduce::kOr) return find<Double, Reduce::kOr>(lanes, vectors);
-    if (reduce == Reduce::kMax) return (single ? find<Float, Reduce::kMax> : find<Double, Reduce::kMax>)(lanes, vectors);
+    if (reduce == Reduce::kMax)
+      return (single ? find<Float, Reduce::kMax> : find<Double, Reduce::kMax>)(lanes, vectors);
     if (type == Dtype::kBFloat16) return find<BFloat16, Reduce::kSum>(lanes, vectors);
     if (type == Dtype::kFloat16) return find<Float16, Reduce::kSum>(lanes, vectors);
     return (single ? find<Float, Reduce::kSum> : find<Double, Reduce::kSum>)(lanes, vectors);

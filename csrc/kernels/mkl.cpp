@@ -82,7 +82,8 @@ class MklProduct {
   void for_steps(Index task, Visit visit) const {
     const Term* terms = &schedule_.terms[schedule_.tasks[task].first_term];
     const Term* slot_terms = &schedule_.slot_terms[schedule_.tasks[task].first_slot_term];
-    for (Offset k = schedule_.tasks[task].first_step; k < schedule_.tasks[task + 1].first_step; ++k) {
+    for (Offset k = schedule_.tasks[task].first_step; k < schedule_.tasks[task + 1].first_step;
+         ++k) {
       const WalkStep& step = schedule_.steps[k];
       visit(step, row_of_step_[k], terms, slot_terms);
       terms += step.inputs;

@@ -29,7 +29,9 @@ enum class Reduce { kSum, kMax, kOr };
 
 // Each shape of panel is compiled apart, so only sums in full precision get the widest.
 constexpr int kMaxSweepVectors = 8, kRareVectors = 8;
-constexpr bool is_common(int stored_bytes, Reduce reduce) { return stored_bytes >= 4 && reduce == Reduce::kSum; }
+constexpr bool is_common(int stored_bytes, Reduce reduce) {
+  return stored_bytes >= 4 && reduce == Reduce::kSum;
+}
 
 // x, out and bias point at the panel's first column. Strides count elements.
 struct Panel {
@@ -41,7 +43,7 @@ struct Panel {
   // The column of the last vector. It overlaps the one before it rather than run past the row's
   // end, so no width needs masks or padding.
   int64_t last_column;
-  int ahead;  // how many terms ahead a walk fetches x, or 0
+  int ahead;    // how many terms ahead a walk fetches x, or 0
   bool stream;  // whether to write the result past the caches
 };
 

@@ -11,9 +11,6 @@ namespace {
 
 // Waking another thread takes as long as reading this many cache lines.
 constexpr int64_t kLinesPerThread = 6144;
-// A larger result would only push x out of the caches.
-constexpr int64_t kStreamedBytes = 4 << 20;
-
 // Enough reads in flight to hide main memory, and few enough to stay in the nearest cache.
 constexpr int64_t kBytesAhead = 12 << 10;
 
@@ -39,7 +36,8 @@ class Driver {
     while (lanes_ > product.width) lanes_ /= 2;
     vectors_ = ceil_div(product.width, lanes_);
     vector_bytes_ = lanes_ * summed_bytes(product.type);
-    int64_t most = is_common(stored_bytes(product.type), product.reduce) ? target.max_vectors : kRareVectors;
+    int64_t most =
+        is_common(stored_bytes(product.type), product.reduce) ? target.max_vectors : kRareVectors;
     if (sweeps()) {
       most = kMaxSweepVectors;
       // Narrow the panels until the slots stay in a core's own cache, but keep whole cache lines.
@@ -93,10 +91,12 @@ class Driver {
 
   template <bool Together, class Body>
   static void share_rows(int64_t rows, Body body) {
-    constexpr int64_t kChunk = 2048;
-    share<Together>(0, ceil_div(rows, kChunk), [&](int64_t chunk) {
-      body(chunk * kChunk, std::min(rows, (chunk + 1) * kChunk));
-    });
+    // Equal parts, the same in every call, so that each stays in one core's cache.
+    const int64_t parts = Together ? team_size() : 1, part = Together ? thread_number() : 0;
+    body(rows * part / parts, rows * (part + 1) / parts);
+    if constexpr (Together) {
+      CBM_OMP(omp barrier)
+    }
   }
 
   template <bool Together>
@@ -107,17 +107,21 @@ class Driver {
     const int64_t panel_bytes = (end - first) * lanes_ * stored;
     const bool cached = schedule_.header.columns * panel_bytes <= private_cache_bytes() / 2;
     const int ahead = cached ? 0 : std::min<int64_t>(kLookAhead, kBytesAhead / panel_bytes);
-    const Panel panel = {advance(product_.x, column * stored),
-                         static_cast<char*>(product_.out) + column * stored,
-                         product_.x_stride,
-                         product_.width,
-                         product_.left,
-                         product_.right,
-                         advance(product_.bias, first * vector_bytes_),
-                         slots,
-                         std::min(end * lanes_, product_.width) - lanes_ - column, ahead,
-                         row_bytes % 16 == 0 && schedule_.header.rows * row_bytes >= kStreamedBytes};
-    const PanelKernels kernels = target_.kernels(product_.type, product_.reduce, lanes_, end - first);
+    // A result that outgrows the core's own cache is streamed, or it would only push x out.
+    const Panel panel = {
+        advance(product_.x, column * stored),
+        static_cast<char*>(product_.out) + column * stored,
+        product_.x_stride,
+        product_.width,
+        product_.left,
+        product_.right,
+        advance(product_.bias, first * vector_bytes_),
+        slots,
+        std::min(end * lanes_, product_.width) - lanes_ - column,
+        ahead,
+        row_bytes % 16 == 0 && schedule_.header.rows * row_bytes > private_cache_bytes()};
+    const PanelKernels kernels =
+        target_.kernels(product_.type, product_.reduce, lanes_, end - first);
 
     if (sweeps()) {
       share_rows<Together>(schedule_.header.columns,

@@ -26,7 +26,8 @@ class Strip {
         flow_(ties_ + schedule.header.slots) {}
 
   void find_maxima(const T* x) {
-    for (int64_t input = 0; input < columns_; ++input) top_[input] = read(x, input), ties_[input] = filled(1);
+    for (int64_t input = 0; input < columns_; ++input)
+      top_[input] = read(x, input), ties_[input] = filled(1);
     for_steps([&](int64_t slot, Span<Term> terms) {
       Row top = filled(-std::numeric_limits<T>::infinity());
       for (Term term : terms) {
@@ -40,7 +41,8 @@ class Strip {
 
   void forward(const T* v, T* out) {
     for (int64_t input = 0; input < columns_; ++input) flow_[input] = read(v, input);
-    for_steps([&](int64_t slot, Span<Term> terms) { flow_[slot] = gathered(flow_, top_[slot], terms); });
+    for_steps(
+        [&](int64_t slot, Span<Term> terms) { flow_[slot] = gathered(flow_, top_[slot], terms); });
     for (int64_t row = 0; row < schedule_.header.rows; ++row) {
       const Index slot = schedule_.result_slot[row];
       write(out, row, slot == kNone ? Row{} : shared_out(flow_[slot], slot));
@@ -132,7 +134,9 @@ void spread_over_ties(const Team& team, const Schedule& schedule, int64_t width,
   });
 }
 
-template void spread_over_ties(const Team&, const Schedule&, int64_t, const float*, const float*, bool, float*);
-template void spread_over_ties(const Team&, const Schedule&, int64_t, const double*, const double*, bool, double*);
+template void spread_over_ties(const Team&, const Schedule&, int64_t, const float*, const float*,
+                               bool, float*);
+template void spread_over_ties(const Team&, const Schedule&, int64_t, const double*, const double*,
+                               bool, double*);
 
 }  // namespace cbm

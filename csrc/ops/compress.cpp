@@ -34,28 +34,35 @@ Tensors3 tree_op(Tensor indptr, Tensor indices, int64_t columns, int64_t alpha, 
       compression_tree(watched_team(monitor), as_rows(indptr, indices, columns), columns, options));
 }
 
-Tensors3 window_op(Tensor indptr, Tensor indices, int64_t columns, int64_t window, int64_t slices, bool subtract, Tensor monitor) {
+Tensors3 window_op(Tensor indptr, Tensor indices, int64_t columns, int64_t window, int64_t slices,
+                   bool subtract, Tensor monitor) {
   const WindowOptions options = {as_index(window, "window"), as_index(slices, "slices"), subtract};
-  return to_tensors(window_references(watched_team(monitor), as_rows(indptr, indices, columns), columns, options));
+  return to_tensors(window_references(watched_team(monitor), as_rows(indptr, indices, columns),
+                                      columns, options));
 }
 
-Tensors3 share_sums_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, bool nested, int64_t min_gain, int64_t effort, Tensor monitor) {
+Tensors3 share_sums_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, bool nested,
+                       int64_t min_gain, int64_t effort, Tensor monitor) {
   const PlanView plan = as_plan(indptr, terms, parent, columns);
   require(plan.sums() == 0, "the plan", "must have no shared sums yet");
   const auto out_of_order = [](Index a, Index b) { return operand_of(a) >= operand_of(b); };
   for (Index row = 0; row < plan.rows(); ++row) {
     const Span<Index> deltas = plan.deltas(row);
-    require(std::adjacent_find(deltas.begin(), deltas.end(), out_of_order) == deltas.end(), "each row's operands", "must rise");
+    require(std::adjacent_find(deltas.begin(), deltas.end(), out_of_order) == deltas.end(),
+            "each row's operands", "must rise");
   }
-  const MiningOptions options = {nested, as_index(min_gain, "min_gain"), as_index(effort, "effort")};
+  const MiningOptions options = {nested, as_index(min_gain, "min_gain"),
+                                 as_index(effort, "effort")};
   return to_tensors(share_sums(watched_team(monitor), plan, options));
 }
 
-Tensors3 without_loops_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, Tensor spurious, Tensor monitor) {
+Tensors3 without_loops_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns,
+                          Tensor spurious, Tensor monitor) {
   const PlanView plan = as_plan(indptr, terms, parent, columns);
   const Span<Index> all = as_span<Index>(terms, "terms");
   require(std::none_of(all.begin(), all.end(), subtracts), "the plan", "must only add");
-  return to_tensors(without_loops(watched_team(monitor), plan, as_span<Index>(spurious, "spurious")));
+  return to_tensors(
+      without_loops(watched_team(monitor), plan, as_span<Index>(spurious, "spurious")));
 }
 
 Tensor similar_order_op(Tensor indptr, Tensor indices, int64_t columns) {

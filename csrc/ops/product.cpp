@@ -53,10 +53,15 @@ std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tenso
   const Dtype type = dtype_of(scalar_type);
   require(reduce >= 0 && reduce <= int64_t(Reduce::kOr), "reduce", "is unknown");
   if (Reduce(reduce) != Reduce::kSum) {
-    const bool plain = !left && !right && !bias && stored_bytes(type) >= (Reduce(reduce) == Reduce::kOr ? 8 : 4);
-    require(plain && target != kMklTarget && schedule.header.layout == Layout::kWalk && !schedule.header.subtracts, "max and or", "need the SIMD kernel, a walk that only adds, full precision and no scales");
+    const bool plain =
+        !left && !right && !bias && stored_bytes(type) >= (Reduce(reduce) == Reduce::kOr ? 8 : 4);
+    require(plain && target != kMklTarget && schedule.header.layout == Layout::kWalk &&
+                !schedule.header.subtracts,
+            "max and or",
+            "need the SIMD kernel, a walk that only adds, full precision and no scales");
   }
-  Product product = {type, Reduce(reduce),
+  Product product = {type,
+                     Reduce(reduce),
                      width,
                      nullptr,
                      strides[row_dim],
@@ -90,15 +95,21 @@ Tensor spread_over_ties_op(Tensor words, Tensor x, Tensor v, bool transposed) {
   const int64_t rows = schedule.header.rows, columns = schedule.header.columns;
   require(schedule.header.layout == Layout::kSweep, "the schedule", "must be a sweep");
   for (const Tensor& operand : {x, v}) {
-    require(operand.is_cpu() && operand.dim() == 2 && operand.is_contiguous() && operand.scalar_type() == x.scalar_type(), "x and v", "must be contiguous CPU matrices of one dtype");
+    require(operand.is_cpu() && operand.dim() == 2 && operand.is_contiguous() &&
+                operand.scalar_type() == x.scalar_type(),
+            "x and v", "must be contiguous CPU matrices of one dtype");
   }
   const int64_t width = x.size(1);
-  require(x.size(0) == columns && v.size(0) == (transposed ? rows : columns) && v.size(1) == width, "x and v", "must fit the matrix");
+  require(x.size(0) == columns && v.size(0) == (transposed ? rows : columns) && v.size(1) == width,
+          "x and v", "must fit the matrix");
   Tensor out = empty({transposed ? columns : rows, width}, x.scalar_type());
   auto run = [&](auto zero) {
     using T = decltype(zero);
     require(x.scalar_type() == kScalarType<T>, "x", "must be float32 or float64");
-    spread_over_ties(Team(usable_threads()), schedule, width, static_cast<const T*>(x.const_data_ptr()), static_cast<const T*>(v.const_data_ptr()), transposed, static_cast<T*>(out.mutable_data_ptr()));
+    spread_over_ties(Team(usable_threads()), schedule, width,
+                     static_cast<const T*>(x.const_data_ptr()),
+                     static_cast<const T*>(v.const_data_ptr()), transposed,
+                     static_cast<T*>(out.mutable_data_ptr()));
   };
   x.scalar_type() == ScalarType::Float ? run(0.0f) : run(0.0);
   return out;
@@ -113,7 +124,9 @@ int64_t target_count_op() { return supported_targets().size(); }
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
-  m.def("multiply(Tensor schedule, Tensor x, Tensor? left, Tensor? right, Tensor? bias, int reduce, int target) -> (Tensor, bool)");
+  m.def(
+      "multiply(Tensor schedule, Tensor x, Tensor? left, Tensor? right, Tensor? bias, int reduce, "
+      "int target) -> (Tensor, bool)");
   m.def("spread_over_ties(Tensor schedule, Tensor x, Tensor v, bool transposed) -> Tensor");
   m.def("empty(Tensor like, int[] sizes) -> Tensor");
   m.def("target_count() -> int");

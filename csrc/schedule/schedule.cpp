@@ -88,7 +88,9 @@ class Writer {
     return pack({{0, layout_, int64_t(circuit_.result.size()), circuit_.inputs, slots_, any_minus},
                  stages_,
                  tasks_,
-                 terms_, slot_terms_, steps_,
+                 terms_,
+                 slot_terms_,
+                 steps_,
                  lengths_,
                  result_slot_});
   }
@@ -102,7 +104,8 @@ class Writer {
 
   void begin_task() {
     team_.poll();
-    tasks_.push_back({Offset(steps_.size() + lengths_.size()), Offset(terms_.size()), Offset(slot_terms_.size())});
+    tasks_.push_back({Offset(steps_.size() + lengths_.size()), Offset(terms_.size()),
+                      Offset(slot_terms_.size())});
   }
 
   void write_step(Span<Index> terms, Index row, Index slot) {

@@ -47,14 +47,15 @@ struct Schedule {
   Span<Index> stages;  // the first task of each stage, then the number of tasks
   Span<Task> tasks;    // with one more at the end
   Span<Term> terms;
-  Span<Term> slot_terms;  // walk: kept apart, so that both kinds can be fetched ahead
+  Span<Term> slot_terms;    // walk: kept apart, so that both kinds can be fetched ahead
   Span<WalkStep> steps;     // walk
   Span<uint8_t> lengths;    // sweep: the number of terms of each step
   Span<Index> result_slot;  // sweep: where each row's sum is, or kNone if it has no entries
 
   template <class Visit>
   void for_each_array(Visit visit) {
-    visit(stages), visit(tasks), visit(terms), visit(slot_terms), visit(steps), visit(lengths), visit(result_slot);
+    visit(stages), visit(tasks), visit(terms), visit(slot_terms), visit(steps), visit(lengths),
+        visit(result_slot);
   }
 };
 

@@ -1,0 +1,109 @@
+"""Hubs and authorities.
+
+HITS is from Kleinberg, "Authoritative Sources in a Hyperlinked Environment", and SALSA from Lempel
+and Moran, "The Stochastic Approach for Link-Structure Analysis (SALSA) and the TKC Effect".
+"""
+
+from contextlib import suppress
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import ArpackError, eigsh
+from torch import Tensor
+
+from cbm_torch.analysis import common
+from cbm_torch.analysis.common import inverse
+from cbm_torch.analysis.virtual_graph import VirtualGraph
+from cbm_torch.matrix import CompressedMatrix
+
+Scores = tuple[Tensor, Tensor]
+# The chance of standing still, without which a walk between hubs and authorities is periodic.
+_LAZINESS = 0.25
+
+
+def hits(A: CompressedMatrix, tol: float = 1e-10, *, max_iter: int = 1000) -> Scores:
+    """(hubs, authorities): the top singular vectors of A, in float64, each adding up to 1.
+
+    A graph without links gives zeros. `tol` bounds the L1 change of the last step.
+    """
+    A = common.links(A)
+    common.check_limits(tol, max_iter)
+    x = A.T._weighted_row_sums().clone()
+    if not x.any():
+        return x, x.clone()
+    # Lanczos gets close much sooner than the power steps, which then confirm or finish its work.
+    with suppress(ArpackError):
+        if len(x) > 2:
+            operator = A.to_linear_operator()
+            top = eigsh(operator.T @ operator, 1, v0=x.numpy(), maxiter=max_iter, tol=tol / 100)[1]
+            x = torch.from_numpy(np.abs(top[:, 0]))
+    authorities, residual = common.iterate(lambda a: _unit(A.T @ (A @ a)), _unit(x), tol, max_iter)
+    scores = _unit(A @ authorities), authorities
+    if not residual <= tol:
+        raise common.not_converged("HITS", residual, tol, scores)
+    return scores
+
+
+def salsa(
+    A: CompressedMatrix, tol: float = 1e-10, method: str = "direct", *, max_iter: int = 100_000
+) -> Scores:
+    """(hubs, authorities): where a walk settles that follows links forwards and back in turn.
+
+    Each adds up to 1. A component's share is its share of all hubs, or of all authorities.
+
+    Args:
+        tol: bounds the L1 change of the last step.
+        method: "direct" uses the known limit, a node's share of its component's links. "power"
+            runs the walk, and "markov" runs it on the graph of virtual nodes. Both are slow on
+            graphs that mix slowly.
+    """
+    A = common.links(A)
+    common.check_limits(tol, max_iter)
+    common.check_method(method, "direct", "power", "markov")
+    degrees = A._weighted_row_sums(), A.T._weighted_row_sums()
+    if not degrees[0].any():
+        return degrees[0].clone(), degrees[1].clone()
+    graph = VirtualGraph(A)
+    start = _unit((degrees[1] > 0).double())
+    if method == "direct":
+        found, residual = degrees, 0.0
+    elif method == "power":
+        forward, back = A.T.scale(right=inverse(degrees[0])), A.scale(right=inverse(degrees[1]))
+        last, residual = common.iterate(lambda a: forward @ (back @ a), start, tol, max_iter)
+        found = back @ last, last
+    else:
+        found, residual = _walk_virtual_nodes(graph, start, tol, max_iter)
+    hubs, authorities = map(_share_by_component, found, degrees, graph.components())
+    if not residual <= tol:
+        raise common.not_converged("SALSA", residual, tol, (hubs, authorities))
+    return hubs, authorities
+
+
+def _walk_virtual_nodes(
+    graph: VirtualGraph, start: Tensor, tol: float, max_iter: int
+) -> tuple[Scores, float]:
+    """Definition 4.5 of Karande et al.: a score changes its kind only on reaching a real node."""
+    forward, back, real = graph.forward_walk().T, graph.backward_walk().T, graph.real
+
+    def step(state: Tensor) -> Tensor:
+        hubs, authorities = state.view(2, -1)
+        ahead, behind = forward @ hubs, back @ authorities
+        return torch.cat([behind[:real], ahead[real:], ahead[:real], behind[real:]]).lerp_(
+            state, _LAZINESS
+        )
+
+    state = torch.cat([torch.zeros(graph.size, dtype=torch.float64), graph.padded(start)])
+    state, residual = common.iterate(step, state, tol, max_iter)
+    return (state[:real], state[graph.size :][:real]), residual
+
+
+def _share_by_component(scores: Tensor, degrees: Tensor, component: Tensor) -> Tensor:
+    takes_part = (degrees > 0).double()
+    scores = scores.clamp(min=0) * takes_part
+    members, totals = (component.bincount(weights)[component] for weights in (takes_part, scores))
+    return scores * inverse(totals) * members / takes_part.sum()
+
+
+def _unit(x: Tensor) -> Tensor:
+    x = x.clamp(min=0)  # a plan that subtracts can leave -1e-20 where the score is 0
+    return x / x.sum()

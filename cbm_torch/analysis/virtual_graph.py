@@ -1,0 +1,79 @@
+"""The graph of virtual nodes, on which Karande, Chellapilla and Andersen run their Markov chains.
+
+Each link i → j of the matrix is one path from real node i, through virtual nodes, to real node j.
+The virtual nodes are the shared sums of an add-only plan, and the rows that serve as parents.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from cbm_torch.analysis.common import inverse
+from cbm_torch.build import compress
+from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.plan import NO_PARENT
+
+
+class VirtualGraph:
+    """Nodes 0 to `real` - 1 are the matrix's own, and the virtual ones follow."""
+
+    def __init__(self, A: CompressedMatrix) -> None:
+        plan = A._structure.plan_for(A._variant._replace(add_only=True))
+        indptr, terms, parent = plan.arrays
+        self.real = plan.rows
+        parents = np.unique(parent[parent != NO_PARENT])
+        self.size = self.real + plan.sums + len(parents)
+
+        # A parent hands its links to a virtual node, which it shares with its children.
+        holder = np.arange(self.real)
+        holder[parents] = self.real + plan.sums + np.arange(len(parents))
+        children = np.flatnonzero(parent != NO_PARENT)
+        owners = np.repeat(np.append(self.real + np.arange(plan.sums), holder), np.diff(indptr))
+        sources = np.concatenate([owners, holder[children], parents])
+        targets = np.concatenate([terms, holder[parent[children]], holder[parents]])
+        ones = np.ones(len(sources), np.int64)
+        self._edges = sp.coo_array((ones, (sources, targets)), shape=(self.size, self.size))
+        self.matrix = compress(self._edges, "none")
+        self._left, self._right = A._scale_vectors()
+
+    def padded(self, x: Tensor) -> Tensor:
+        """With zeros for the virtual nodes."""
+        return torch.cat([x, x.new_zeros(self.size - self.real, *x.shape[1:])])
+
+    def forward_walk(self) -> CompressedMatrix:
+        """X[u, v] = Δ(v) / Γ(u): each step is as likely as the weight of the links it leads to."""
+        return self._walk(self.matrix, self._left, self._right)
+
+    def backward_walk(self) -> CompressedMatrix:
+        """The same against the links: the paper's Λ(u) / Φ(v)."""
+        return self._walk(self.matrix.T, self._right, self._left)
+
+    def components(self) -> tuple[Tensor, Tensor]:
+        """For each node as a hub, and as an authority, the component that its links put it in."""
+        sources, targets = self._edges.row, self._edges.col
+        reached = self._reach(self.matrix.T, self._left).numpy()[sources] > 0
+        leading = self._reach(self.matrix, self._right).numpy()[targets] > 0
+        targets = np.where(targets < self.real, targets + self.size, targets)
+        live = reached & leading
+        edges = np.ones(live.sum(), bool), (sources[live], targets[live])
+        graph = sp.coo_array(edges, shape=(self.size + self.real,) * 2)
+        labels = torch.from_numpy(connected_components(graph, directed=False)[1]).long()
+        return labels[: self.real], labels[self.size :]
+
+    def _walk(self, edges: CompressedMatrix, starts: Tensor, ends: Tensor) -> CompressedMatrix:
+        reach = self._reach(edges, ends)
+        shares = inverse(edges @ reach)
+        shares[: self.real] *= starts > 0
+        return edges.scale(shares, reach)
+
+    def _reach(self, edges: CompressedMatrix, ends: Tensor) -> Tensor:
+        """Δ: a real node's own weight, or that of the real nodes that a virtual one leads to."""
+        reach = self.padded(ends)
+        while True:  # virtual nodes form no cycle, so each round settles one more level of them
+            further = edges @ reach
+            further[: self.real] = ends
+            if torch.equal(further, reach):
+                return reach
+            reach = further

@@ -1,0 +1,57 @@
+"""What lies a few steps from a node."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cbm_torch import kernel
+from cbm_torch.analysis import common
+from cbm_torch.matrix import CompressedMatrix
+
+_BITS = 32
+_BITS_SET = np.array([bin(value).count("1") for value in range(256)], np.uint8)
+
+
+def random_walk(A: CompressedMatrix, start: Any, steps: int) -> Tensor:
+    """Where a random walk is after so many steps. It stays at a node that has no links.
+
+    Args:
+        start: weights of shape [nodes] or [nodes, k], or a dict from node to weight.
+    """
+    A = common.links(A)
+    common.check_count(steps, "steps")
+    x = common.distribution(start, A.shape[0], "start")
+    degrees = A._weighted_row_sums()
+    inward, stuck = A.T.scale(right=common.inverse(degrees)), (degrees == 0).nonzero()[:, 0]
+    for _ in range(steps):
+        x = (inward @ x).index_add_(0, stuck, x[stuck])
+    return x.clamp_(min=0)
+
+
+def neighbourhood_sizes(
+    A: CompressedMatrix, steps: int, *, sketches: int = 64, seed: int = 0
+) -> Tensor:
+    """An estimate of how many nodes each node reaches within so many steps, itself included.
+
+    After Flajolet and Martin, "Probabilistic Counting Algorithms for Data Base Applications": each
+    node sets one bit in each sketch, bit b with chance 2^-(b + 1), and a step ORs the sketches
+    along the links. The relative error is about 0.7 / √sketches. A's scales play no part.
+    """
+    A = common.constant(A)
+    common.check_count(steps, "steps")
+    common.check_count(sketches, "sketches", 1)
+    nodes, sketches = A.shape[0], sketches + sketches % 2  # two to a word
+    draws = np.random.default_rng(seed).integers(2**_BITS, size=(nodes, sketches), dtype=np.uint32)
+    words = torch.from_numpy((draws & (~draws + np.uint32(1))).view(np.int64))
+    for _ in range(steps):
+        before, words = words, kernel.bitwise_or(A._structure, A._variant, words).bitwise_or_(words)
+        if torch.equal(words, before):
+            break
+
+    # The expected number of set bits rises with the size, so the observed number can be inverted.
+    sizes = np.geomspace(1, max(nodes, 1), 512)
+    unset = np.exp(np.outer(sizes, np.log1p(-(0.5 ** np.arange(1, _BITS + 1)))))
+    observed = _BITS_SET[words.numpy().view(np.uint8)].sum(1) / sketches
+    return torch.from_numpy(np.exp(np.interp(observed, (1 - unset).sum(1), np.log(sizes))))
