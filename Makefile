@@ -30,6 +30,7 @@ format: $(ENVIRONMENT)
 
 bench: build
 	$(BIN)/python -m bench.products
+	$(BIN)/python -m bench.training
 
 check-install: $(ENVIRONMENT)
 	tools/check_install.sh $(BIN)/python

@@ -1,6 +1,7 @@
 """Time and memory of compressing large generated graphs, at a tenth of their size and in full."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,7 +56,8 @@ def like_reddit(share: float) -> sp.csr_array:
 def measure(
     generate: Callable[[float], sp.csr_array], share: float, method: str
 ) -> tuple[object, ...]:
-    matrix, found = generate(share), []
+    matrix = generate(share)
+    found: list[Any] = []
     added = harness.peak_memory(
         lambda: found.extend(harness.timed(lambda: cbm.compress(matrix, method)))
     )

@@ -31,8 +31,10 @@ class CompressedTensor(Tensor):
     def __new__(cls, matrix: CompressedMatrix) -> "CompressedTensor":
         _teach_pyg_to_join()
         _teach_dynamo_sparse_mm()
+        # torch.vmap rebuilds its arguments around placeholders, which have no shape.
+        shape = matrix.shape if isinstance(matrix._structure.plan.parent, Tensor) else (0, 0)
         tensor = Tensor._make_wrapper_subclass(
-            cls, matrix.shape, strides=(0, 0), dtype=torch.float32, device=torch.device("cpu")
+            cls, shape, strides=(0, 0), dtype=torch.float32, device=torch.device("cpu")
         )
         tensor.matrix = matrix
         return tensor

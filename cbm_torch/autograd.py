@@ -35,16 +35,23 @@ def product(
         return kernel.run(structure, variant, backend, x, left, right, bias)
     if varies(left) or varies(right):
         return _scaled_outside(structure, variant, backend, x, left, right, bias)
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or _is_batched(x):
         return _operator(x, left, right, bias, *operator_arguments(structure, variant), backend)
     return _Product.apply(x, left, right, bias, (structure, variant, backend))
 
 
-def _nothing_watches(*tensors: OptTensor) -> bool:
+def _is_batched(x: Tensor) -> bool:
+    """Whether x is batched by the older vmap, which `jacobian(vectorize=True)` uses."""
+    return torch._C._functorch.is_legacy_batchedtensor(x)
+
+
+def _nothing_watches(x: Tensor, *vectors: OptTensor) -> bool:
     """Whether the product may skip autograd, which takes longer than a small graph does."""
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         return False
-    for tensor in tensors:
+    if _is_batched(x):
+        return False
+    for tensor in (x, *vectors):
         if tensor is not None and tensor.requires_grad and torch.is_grad_enabled():
             return False
     return forward_ad._current_level < 0

@@ -11,7 +11,7 @@ from cbm_torch.compressors.progress import watch
 from cbm_torch.compressors.rows import Rows
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.structure import Structure, Variant
-from cbm_torch.weights import Factors, factor
+from cbm_torch.weights import Factors, factor, is_uneven
 
 
 def compress(
@@ -42,7 +42,8 @@ def compress(
     recipe = Recipe.checked(method, subtract, **options)
     if isinstance(matrix, CompressedMatrix):
         counts = matrix._structure.counts(matrix._variant)
-        return from_factors(Factors(counts, matrix._left, matrix._right), recipe, progress)
+        scales = matrix._left, matrix._right
+        return from_factors(Factors(counts, *scales, any(map(is_uneven, scales))), recipe, progress)
     factors = factor(csr.to_csr(matrix))
     if factors is None:
         raise ValueError(

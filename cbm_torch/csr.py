@@ -58,8 +58,9 @@ def check_edges(edge_index: Any, num_nodes: Any) -> tuple[np.ndarray, Shape]:
     except (TypeError, ValueError):
         raise TypeError(f"num_nodes must be an integer or a pair, not {num_nodes!r}") from None
     _check_shape((sources, targets), "num_nodes")
-    _check_range(edges[0], sources, "edge_index[0]")
-    _check_range(edges[1], targets, "edge_index[1]")
+    if edges.size and not 0 <= edges.min() <= edges.max() < min(sources, targets):
+        _check_range(edges[0], sources, "edge_index[0]")
+        _check_range(edges[1], targets, "edge_index[1]")
     return edges, (sources, targets)
 
 
@@ -90,7 +91,8 @@ def to_numpy(tensor: Tensor, name: str) -> np.ndarray:
         raise ValueError(f"{name} must be on the CPU, not on {tensor.device}; call .cpu() on it")
     if type(tensor) is not Tensor and hasattr(tensor, "as_tensor"):  # PyG's EdgeIndex
         tensor = tensor.as_tensor()
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+    with torch._C._DisableFuncTorch():
+        return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
 def _from_tensor(matrix: Tensor) -> sp.csr_array:

@@ -21,7 +21,7 @@ def extremum(
     right: OptTensor,
     largest: bool,
 ) -> Tensor:
-    """The largest, or smallest, of left[i] · right[j] · x[j] over the entries (i, j) of each row."""
+    """The largest or smallest left[i] · right[j] · x[j] over the entries (i, j) of each row."""
     terms = x.to(summed_dtype(x))
     if right is not None:
         terms = scaled(terms, right, structure, variant.flipped())

@@ -25,7 +25,7 @@ class ToCBM(BaseTransform):
     Args:
         attr: the name of the edge weights, if the graph has them.
         remove_edge_index: whether to delete `edge_index` and those weights.
-        method, options: as in `compress`.
+        method, options: as in `compress`, with `subtract` among the options.
     """
 
     def __init__(
@@ -51,7 +51,8 @@ class ToCBM(BaseTransform):
     def __repr__(self) -> str:
         # PyG compares this with the stored one, to tell whether a data set needs processing again.
         options = "".join(f", {name}={value}" for name, value in sorted(self.options.items()))
-        return f"ToCBM(attr={self.attr}, method={self.method}{options})"
+        kept = "" if self.remove_edge_index else ", remove_edge_index=False"
+        return f"ToCBM(attr={self.attr}{kept}, method={self.method}{options})"
 
     def _convert(self, store: Any) -> None:
         sizes = store.size()

@@ -53,6 +53,13 @@ def factor_edges(counts: sp.csr_array, edges: np.ndarray, weights: np.ndarray) -
     return _rank_one(summed, counts)
 
 
+def is_uneven(scale: Tensor | None) -> bool:
+    if scale is None or not scale.any():
+        return False
+    sizes = scale.detach()[scale != 0].abs()
+    return bool(sizes.max() > _EVEN_SPREAD * sizes.min())
+
+
 def _with_values(matrix: sp.csr_array, values: np.ndarray) -> sp.csr_array:
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 

@@ -151,3 +151,12 @@ def test_heterogeneous_models(x, rng, products):
     for _ in range(CALLS):
         torch.testing.assert_close(ours(features, edges), stock(features, edges))
     assert products
+
+
+@pytest.mark.parametrize("options", [{}, REVERSED, {"add_self_loops": False}], ids=str)
+def test_a_graph_that_pyg_cached_is_taken_over(options, x, rng, products):
+    stock, edges = pyg.GCNConv(6, 4, cached=True, **options).double(), multigraph(rng)
+    edges = torch.cat([edges, torch.arange(NODES).expand(2, -1)], 1)
+    stock(x, edges)
+    assert_same_results(*twins(stock), x, (edges.flip(0),))
+    assert products

@@ -14,6 +14,7 @@ from layers import (
     results,
     sparse_adj_t,
 )
+from torch.utils.checkpoint import checkpoint
 from torch_geometric import EdgeIndex
 
 import cbm_torch as cbm
@@ -260,7 +261,8 @@ def test_explaining_masks_the_edges(x, edges):
 
 def test_torchscript(x, edges):
     ours, stock = twins()
-    torch.testing.assert_close(torch.jit.script(ours)(x, edges), stock(x, edges))
+    with pytest.warns(UserWarning, match="TorchScript"):
+        torch.testing.assert_close(torch.jit.script(ours)(x, edges), stock(x, edges))
 
 
 def test_bad_input(x, edges):
@@ -278,3 +280,28 @@ def test_bad_input(x, edges):
     broken = torch.sparse_csr_tensor([0, 1, 1], [9], [1.0], (2, 2), check_invariants=False)
     with pytest.raises(ValueError, match="out of range"):
         conv(x[:2], broken.double())
+
+
+def test_checkpointing_recomputes_on_the_same_path(x, edges):
+    ours, stock = twins()
+    with torch.no_grad():
+        ours(x, edges)
+    for _ in range(CALLS):
+        out = checkpoint(ours, x.requires_grad_(), edges, use_reentrant=False)
+        torch.testing.assert_close(
+            torch.autograd.grad(out.sin().sum(), x)[0], results(stock, x, edges)[1]
+        )
+
+
+def test_a_buffer_refilled_at_every_step_is_not_compressed(x, edges, builds):
+    ours, stock = twins()
+    for _ in range(3 * CALLS):
+        edges.random_(NODES)
+        torch.testing.assert_close(ours(x, edges), stock(x, edges))
+    assert not builds
+
+
+def test_general_weights_are_multiplied_in_the_wider_type(x, edges):
+    adj_t = sparse_adj_t(edges, torch.rand(edges.shape[1]))
+    ours, stock = twins(normalize=False)
+    torch.testing.assert_close(ours(x, adj_t), stock(x, adj_t.double()), rtol=0, atol=1e-12)

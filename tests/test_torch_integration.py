@@ -243,3 +243,18 @@ print(megabytes("VmHWM:") - before)
     leaked, peak = map(int, run_python("-c", script).stdout.split())
     assert leaked < 16
     assert peak < 400  # the messages would take 2,048
+
+
+@pytest.mark.parametrize("kind", ["matrix", "tensor"])
+def test_vmap_with_the_graph_as_an_argument(kind, x, rng):
+    conv, graph = cbm.nn.GCNConv(6, 4), as_graph(kind, multigraph(rng))
+    batch = torch.stack([x, -x])
+    torch.testing.assert_close(torch.vmap(conv, (0, None))(batch, graph), conv(batch, graph))
+
+
+@pytest.mark.filterwarnings("ignore:.*performance drop")
+def test_vectorised_jacobians(rng):
+    matrix = clustered(rng)
+    A, x = cbm.compress(matrix), torch.rand(50)
+    jacobian = torch.autograd.functional.jacobian(lambda v: A @ v, x, vectorize=True)
+    assert jacobian.tolist() == matrix.toarray().tolist()

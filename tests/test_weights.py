@@ -52,7 +52,8 @@ def test_one_weight_that_does_not_fit_is_refused(rng):
 def test_very_uneven_weights_are_never_subtracted(rng):
     matrix = clustered(rng) @ sp.diags_array(10 ** rng.uniform(-8, 0, 50))
     A, x = cbm.compress(matrix, "cbm"), torch.rand(50, 8)
-    assert not A._structure.plan.subtracts
+    assert not A.report().subtracts
+    assert not cbm.compress(A, "cbm").report().subtracts
     assert_product(A @ x, matrix, x)
 
 

@@ -20,9 +20,10 @@ from cbm_torch.nn import adjacency
 from cbm_torch.nn.adjacency import Adjacency, Form
 
 _VISITS_TO_COMPRESS = 3
-# PyG makes a message for each edge and feature. From these sizes on, that takes longer than
-# sorting the edges for our kernel does; and from the last it takes too much memory in any case.
-_PAYING_WIDTH, _PAYING_MESSAGES, _TOO_MANY_MESSAGES = 32, 2**20, 2**26
+# PyG makes a message for each edge and feature. From these widths and numbers of messages on, that
+# takes longer than sorting the edges for our kernel; sooner if PyG must normalise them too.
+_PAYING_IF_NORMALISED, _PAYING_OTHERWISE = (32, 2**20), (64, 2**23)
+_TOO_MANY_MESSAGES = 2**26
 
 
 class Request(NamedTuple):
@@ -40,7 +41,7 @@ class Request(NamedTuple):
 
 @dataclass
 class _Seen:
-    fingerprint: bytes
+    fingerprint: bytes | None = None
     visits: Counter[int] = field(default_factory=Counter)
     recipe: Recipe | None = None
     adjacency: Adjacency | None = None
@@ -51,38 +52,48 @@ _GRAPHS = WeakIdKeyDictionary()
 
 def look_up(request: Request) -> Adjacency | None:
     """The adjacency for this call, or None if it should take PyG's path."""
+    uses = _GRAPHS.setdefault(request.graph, {})
+    key = request.form, request.shape, request.weight is None
+    seen = uses.get(key) or uses.setdefault(key, _Seen())
+    at_once = request.lasting or _pays_at_once(request)
+    if seen.fingerprint is None and not at_once and not seen.visits[request.layer]:
+        _check(request)
+        seen.visits[request.layer] = 1
+        return None
+
     with lasting_tensors():
-        seen = _recall(request)
+        # A tensor's version counter misses writes through NumPy or `.data`, so contents decide.
+        fingerprint = _fingerprint(request.graph, request.weight)
+        if seen.fingerprint != fingerprint:
+            _check(request)
+            visits = seen.visits if seen.fingerprint is None else Counter()
+            seen = uses[key] = _Seen(fingerprint, visits)
         seen.visits[request.layer] += 1
         if seen.recipe is not AUTOMATIC:
             if request.lasting or seen.visits[request.layer] >= _VISITS_TO_COMPRESS:
                 seen.adjacency, seen.recipe = _prepare(request, AUTOMATIC), AUTOMATIC
-            elif seen.recipe is None and _pays_at_once(request):
+            elif seen.recipe is None and at_once:
                 seen.adjacency, seen.recipe = _prepare(request, UNCOMPRESSED), UNCOMPRESSED
         return seen.adjacency
 
 
-def _recall(request: Request) -> _Seen:
-    # A tensor's version counter misses writes through NumPy or `.data`, so the contents decide.
-    fingerprint = _fingerprint(request.graph, request.weight)
-    uses = _GRAPHS.setdefault(request.graph, {})
-    key = request.form, request.shape, request.weight is None
-    seen = uses.get(key)
-    if seen is None or seen.fingerprint != fingerprint:
-        if request.graph.layout == torch.strided:
-            csr.check_edges(request.graph, request.shape[:: 1 if request.form.reverse else -1])
-        else:
-            csr.check_sparse(request.graph)
-        seen = uses[key] = _Seen(fingerprint)
-    return seen
+def _check(request: Request) -> None:
+    if request.graph.layout != torch.strided:
+        csr.check_sparse(request.graph)
+    else:
+        csr.check_edges(request.graph, request.shape[:: 1 if request.form.reverse else -1])
 
 
 def _pays_at_once(request: Request) -> bool:
-    if request.needs_kernel or request.graph.layout != torch.strided:
-        return request.needs_kernel
+    # Checkpointing runs a layer twice, and both runs must take the same path.
+    if request.needs_kernel or torch._C._autograd._top_saved_tensors_default_hooks(True):
+        return True
+    if request.graph.layout != torch.strided or request.graph.dim() != 2:
+        return False
     messages = request.graph.shape[1] * request.width
-    cheap = request.weight is None and request.width >= _PAYING_WIDTH
-    return messages >= (_PAYING_MESSAGES if cheap else _TOO_MANY_MESSAGES)
+    width, enough = _PAYING_IF_NORMALISED if request.form.normalize else _PAYING_OTHERWISE
+    cheap = request.weight is None and request.width >= width
+    return messages >= (enough if cheap else _TOO_MANY_MESSAGES)
 
 
 def _prepare(request: Request, recipe: Recipe) -> Adjacency | None:

@@ -33,7 +33,8 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
         if not isinstance(adj_t, Tensor):
             return spmm(adj_t, x, reduce=self.aggr)
         nodes_first = x.movedim(-2, 0)
-        out = spmm(adj_t, nodes_first.flatten(1).to(adj_t.dtype), reduce=self.aggr)
+        dtype = torch.promote_types(adj_t.dtype, x.dtype)
+        out = spmm(adj_t.to(dtype), nodes_first.flatten(1).to(dtype), reduce=self.aggr)
         return out.view(len(out), *nodes_first.shape[1:]).movedim(0, -2).to(x.dtype)
 
     def _normalization(self) -> tuple[bool, int]:

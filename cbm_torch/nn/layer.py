@@ -6,6 +6,7 @@ with one product. Whatever is no such product goes to PyG unchanged.
 """
 
 import copy
+import warnings
 from typing import Any, ClassVar
 
 import torch
@@ -63,6 +64,11 @@ class CompressedLayer(MessagePassing):
         """TorchScript gets PyG's layer, with the same parameters."""
         twin = copy.copy(self)
         if type(self).__module__.startswith("cbm_torch."):
+            warnings.warn(
+                "TorchScript cannot run the compressed product, and puts PyG's layer into the "
+                "model that it was given. Script a copy.deepcopy to keep the original fast.",
+                stacklevel=2,
+            )
             twin.__class__ = self.stock
             twin.inspector = copy.copy(self.inspector)
             twin.inspector._cls = self.stock
@@ -157,9 +163,14 @@ class CompressedLayer(MessagePassing):
 
     def _adjacency(self, call: Call) -> Adjacency | None:
         form = Form(*self._normalization(), self._reverses)
-        if form.normalize and getattr(self, "_cached_edge_index", None) is not None:
-            return self._cached_adjacency()
         lasting = form.normalize and getattr(self, "cached", False)
+        if form.normalize and getattr(self, "_cached_edge_index", None) is not None:
+            if (cached := self._cached_adjacency()) is not None:
+                return cached
+            # PyG cached this graph itself, already normalised.
+            graph, weight = self._cached_edge_index
+            call = {"x": call["x"], "edge_index": graph, "edge_weight": weight}
+            form = Form(False, 0, form.reverse)
         if isinstance(call["edge_index"], CompressedMatrix):
             if call.get("edge_weight") is not None:
                 raise ValueError(
@@ -175,7 +186,7 @@ class CompressedLayer(MessagePassing):
                 adjacency = from_compressed(adj_t, form)
         else:
             request = self._request(call, form, lasting)
-            adjacency = request and cache.look_up(request)
+            adjacency = None if request is None else cache.look_up(request)
         if adjacency is None or (adjacency.loops is not None and self._reduce != "sum"):
             return None
         if lasting and hasattr(self, "_cached_edge_index") and not torch.compiler.is_exporting():
@@ -191,6 +202,10 @@ class CompressedLayer(MessagePassing):
         if graph.layout == torch.strided:
             shape = _shape(graph, call)
             usable = weight is None or (_is_constant(weight) and weight.dtype == x.dtype)
+            # PyG's fused path for these ignores the flow.
+            usable = usable and not (
+                form.reverse and isinstance(graph, EdgeIndex) and graph.is_sorted_by_col
+            )
             needs_kernel = is_half or torch.is_autocast_enabled("cpu")
         else:
             shape, weight = tuple(graph.shape), None
