@@ -44,11 +44,15 @@ def parser(description: str | None, graphs: Sequence[str] = SUITE) -> argparse.A
     return arguments
 
 
+def data_folder() -> Path:
+    return Path(os.environ.get("CBM_TEST_DATA", "data"))
+
+
 def load(name: str) -> sp.csr_array:
     """A graph's 0/1 adjacency."""
     path = Path(name)
     if not path.is_file():
-        path = Path(os.environ.get("CBM_TEST_DATA", "data"), "graphs", f"{name}.npz")
+        path = data_folder() / "graphs" / f"{name}.npz"
     if not path.is_file():
         raise SystemExit(f"{path} is missing: set CBM_TEST_DATA, or pass files to --graphs")
     return pattern(sp.load_npz(path))

@@ -15,11 +15,15 @@ from cbm_torch.analysis.spectral import eigenvectors, laplacian_eigenvectors, si
 from cbm_torch.analysis.walks import neighbourhood_sizes, random_walk
 from cbm_torch.build import bicliques, compress, from_edge_index
 from cbm_torch.matrix import CompressedMatrix, matmul
+from cbm_torch.succinct.kache_tree import KacheTree
+from cbm_torch.succinct.multigraph import PackedMultigraph
 
 __version__ = "0.1.0"
 __all__ = [
     "CompressedMatrix",
     "ConvergenceError",
+    "KacheTree",
+    "PackedMultigraph",
     "accelerate",
     "bicliques",
     "compress",

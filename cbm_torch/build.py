@@ -7,9 +7,9 @@ import numpy as np
 from cbm_torch import csr
 from cbm_torch.compressors import Recipe
 from cbm_torch.compressors.biclique import find_bicliques
-from cbm_torch.compressors.progress import watch
 from cbm_torch.compressors.rows import Rows
 from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.progress import watch
 from cbm_torch.structure import Structure, Variant
 from cbm_torch.weights import Factors, factor, is_uneven
 

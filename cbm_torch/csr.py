@@ -24,12 +24,22 @@ def to_csr(matrix: Any) -> sp.csr_array:
     if sp.issparse(matrix):
         return _from_scipy(matrix)
     if isinstance(matrix, np.ndarray):
-        _check_shape(matrix.shape)
+        check_shape(matrix.shape)
         return sp.csr_array(_real(np.asarray(matrix)))
     raise TypeError(
         "matrix must be a SciPy sparse matrix, a torch tensor or a NumPy array, "
         f"not {type(matrix).__name__}"
     )
+
+
+def to_coo(matrix: Any) -> sp.coo_array:
+    """The entries that are not zero, perhaps repeated. A vast shape needs no row pointers here."""
+    if not (sp.issparse(matrix) and matrix.format == "coo" and (_real(matrix.data) > 0).all()):
+        return to_csr(matrix).tocoo()
+    shape = check_shape(matrix.shape)
+    _check_range(matrix.row, shape[0], "matrix's row indices")
+    _check_range(matrix.col, shape[1], "matrix's column indices")
+    return matrix
 
 
 def from_edges(rows: np.ndarray, columns: np.ndarray, shape: Shape) -> sp.csr_array:
@@ -57,7 +67,7 @@ def check_edges(edge_index: Any, num_nodes: Any) -> tuple[np.ndarray, Shape]:
         sources, targets = map(operator.index, pair)
     except (TypeError, ValueError):
         raise TypeError(f"num_nodes must be an integer or a pair, not {num_nodes!r}") from None
-    _check_shape((sources, targets), "num_nodes")
+    check_shape((sources, targets), "num_nodes")
     if edges.size and not 0 <= edges.min() <= edges.max() < min(sources, targets):
         _check_range(edges[0], sources, "edge_index[0]")
         _check_range(edges[1], targets, "edge_index[1]")
@@ -99,7 +109,7 @@ def _from_tensor(matrix: Tensor) -> sp.csr_array:
     def array(tensor: Tensor) -> np.ndarray:
         return to_numpy(tensor, "matrix")
 
-    shape = _check_shape(matrix.shape)
+    shape = check_shape(matrix.shape)
     if matrix.requires_grad and torch.is_grad_enabled():
         raise ValueError(
             "matrix requires a gradient, which its entries cannot get once compressed; "
@@ -122,7 +132,7 @@ def _from_tensor(matrix: Tensor) -> sp.csr_array:
 
 
 def _from_scipy(matrix: Any) -> sp.csr_array:
-    shape = _check_shape(matrix.shape)
+    shape = check_shape(matrix.shape)
     if matrix.format == "csr":
         return _from_rows(matrix.indptr, matrix.indices, matrix.data, shape)
     if matrix.format == "csc":
@@ -139,6 +149,11 @@ def _from_coo(
     _check_range(rows, shape[0], "matrix's row indices")
     _check_range(columns, shape[1], "matrix's column indices")
     matrix = sp.coo_array((_summable(_real(values)), (rows, columns)), shape=shape).tocsr()
+    if values.dtype.kind in "iu" and np.abs(values, dtype=np.float64).sum() >= 2**63:
+        # Whole numbers this large may have wrapped round, which a rough sum gives away.
+        rough = sp.coo_array((values.astype(np.float64), (rows, columns)), shape=shape).tocsr()
+        if (np.abs(rough.data - matrix.data) > 2**62).any():
+            raise ValueError("matrix has repeated entries that add up to more than 64 bits hold")
     matrix.eliminate_zeros()
     return matrix
 
@@ -149,12 +164,10 @@ def _from_rows(
     _check_pointers(indptr, shape[0], min(len(indices), len(values)))
     _check_range(indices, shape[1], "matrix's indices")
     matrix = sp.csr_array((_real(values), indices, indptr), shape=shape)
-    if not (matrix.has_canonical_format and matrix.data.all()):
-        matrix = matrix.copy()
-        matrix.data = _summable(matrix.data)
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-    return matrix
+    if matrix.has_canonical_format and matrix.data.all():
+        return matrix
+    coo = matrix.tocoo()
+    return _from_coo(coo.row, coo.col, coo.data, shape)
 
 
 def _real(values: np.ndarray) -> np.ndarray:
@@ -169,7 +182,7 @@ def _summable(values: np.ndarray) -> np.ndarray:
     return values.astype(np.int64) if narrow else values
 
 
-def _check_shape(shape: tuple[int, ...], name: str = "matrix's shape") -> Shape:
+def check_shape(shape: tuple[int, ...], name: str = "matrix's shape") -> Shape:
     if len(shape) != 2:
         raise ValueError(f"matrix must have two dimensions, not shape {list(shape)}")
     if min(shape) < 0 or max(shape) > MAX_SIZE:

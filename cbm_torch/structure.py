@@ -19,6 +19,14 @@ FORMAT_VERSION = 1
 AS_IS = -1
 
 
+def check_version(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"this was stored in format {version}, by a newer cbm-torch; "
+            f"this one reads up to format {FORMAT_VERSION}"
+        )
+
+
 class Variant(NamedTuple):
     """A matrix derived from the one that was compressed."""
 
@@ -64,12 +72,7 @@ class Structure:
         known = _BY_ADDRESS.get(indptr.data_ptr())
         if known is not None and known._owns(indptr, terms, parent, columns, header):
             return known
-        version = json.loads(header)["version"]
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"this matrix was stored in format {version}, by a newer cbm-torch; "
-                f"this one reads up to format {FORMAT_VERSION}"
-            )
+        check_version(json.loads(header)["version"])
         with lasting_tensors():
             plan = Plan(indptr.detach(), terms.detach(), parent.detach(), columns)
         structure = Structure(plan, header)

@@ -312,7 +312,7 @@ def test_auto_gives_up_early_on_a_random_graph(rng, monkeypatch):
 def test_a_build_shows_progress_and_stops_on_ctrl_c():
     script = """
 import os, signal, threading, numpy as np, cbm_torch as cbm
-from cbm_torch.compressors import progress
+from cbm_torch import progress
 begin = progress.Progress.begin
 def interrupt_soon(self, stage):
     threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()

@@ -39,3 +39,7 @@ def test_train_gin_matches_stock_pyg(tmp_path, rng):
 
 def test_rank_nodes():
     assert "PageRank: Valjean" in run_python(EXAMPLES / "rank_nodes.py").stdout
+
+
+def test_path_query():
+    assert "agree with a search" in run_python(EXAMPLES / "path_query.py").stdout

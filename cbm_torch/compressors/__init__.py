@@ -15,7 +15,6 @@ from cbm_torch.compressors.auto import auto
 from cbm_torch.compressors.biclique import biclique
 from cbm_torch.compressors.hybrid import hybrid
 from cbm_torch.compressors.none import none
-from cbm_torch.compressors.progress import Progress, watch
 from cbm_torch.compressors.repeats import StandIns
 from cbm_torch.compressors.rows import Rows
 from cbm_torch.compressors.tree import tree
@@ -23,6 +22,7 @@ from cbm_torch.compressors.virtual import virtual
 from cbm_torch.compressors.window import window
 from cbm_torch.native import MAX_SIZE, lasting_tensors
 from cbm_torch.plan import Plan
+from cbm_torch.progress import Progress, watch
 
 METHODS: dict[str, Callable[..., Plan]] = {
     "auto": auto,

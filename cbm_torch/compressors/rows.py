@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch.compressors.progress import Progress
+from cbm_torch.progress import Progress
 
 
 class Rows(NamedTuple):

@@ -1,4 +1,4 @@
-"""Shows the progress of a long build, and lets Ctrl-C stop it.
+"""Shows the progress of long native work, and lets Ctrl-C stop it.
 
 Python sees no signal while native code runs. So the build runs in a second thread, and the two
 talk through three shared cells (`Monitor` in csrc/core/team.h).

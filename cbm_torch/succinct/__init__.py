@@ -1,0 +1,1 @@
+"""Storage formats that stand beside the compressed matrix, and convert to and from it."""

@@ -1,0 +1,169 @@
+"""The kache-tree. csrc/succinct/kache_tree.h describes the structure and its costs."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from cbm_torch import csr
+from cbm_torch.native import ops
+from cbm_torch.structure import FORMAT_VERSION, check_version
+from cbm_torch.succinct.base import SuccinctMatrix, broadcast, call, indices
+
+_UNION, _INTERSECTION, _DIFFERENCE, _PRODUCT = range(4)
+
+
+def height_for(shape: tuple[int, int]) -> int:
+    return max(3, (max(*shape, 1) - 1).bit_length())
+
+
+class KacheTree(SuccinctMatrix):
+    """A Boolean matrix in a few bits an entry, with queries and algebra on that form.
+
+    `a | b` is the Boolean sum, `a & b` the intersection, `a - b` the difference, and `a @ b` the
+    Boolean product. A tree never changes.
+
+    >>> path = cbm.KacheTree.from_edge_index(torch.tensor([[0, 1], [1, 2]]))
+    >>> path[0, 2], (path @ path)[0, 2], path.closure().row(0).tolist()
+    (False, True, [1, 2])
+    """
+
+    def __init__(self, shape: tuple[int, int], parts: tuple[Tensor, Tensor, int, int]) -> None:
+        self.shape = shape
+        self._words, self._index, self._nodes, self.nnz = parts
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> "KacheTree":  # type: ignore[override]
+        """Every entry that is not zero is true. It takes any matrix that `compress` does."""
+        coo = csr.to_coo(matrix)
+        rows, columns = (torch.from_numpy(array.astype(np.int32)) for array in (coo.row, coo.col))
+        return cls(coo.shape, call(ops.kache_build, coo.nnz, rows, columns, height_for(coo.shape)))
+
+    @property
+    def nbytes(self) -> int:
+        """The signatures and their index."""
+        return self._words.nbytes + self._index.nbytes
+
+    def __getitem__(self, key: Any) -> Any:
+        """A cell, as a bool. Arrays of rows and columns give a tensor of them."""
+        rows, columns = self._cells(key)
+        ends, _ = self._find(rows, rows + 1, columns, columns + 1)
+        found = (ends.diff() > 0).view(rows.shape)
+        return found if rows.ndim else bool(found)
+
+    def row(self, i: Any) -> Any:
+        """The columns of row i's entries, ascending. An array of rows gives a list of those."""
+        i = indices(i, self.shape[0], "row")
+        return self._lists(1, i, i + 1, 0, self.shape[1])
+
+    def column(self, j: Any) -> Any:
+        """The rows of column j's entries, ascending. An array of columns gives a list of those."""
+        j = indices(j, self.shape[1], "column")
+        return self._lists(0, 0, self.shape[0], j, j + 1)
+
+    def range(self, top: Any, bottom: Any, left: Any, right: Any) -> Any:
+        """The entries in [top:bottom, left:right], as an edge_index. Arrays give a list."""
+        rows = (indices(end, self.shape[0] + 1, "row bound") for end in (top, bottom))
+        columns = (indices(end, self.shape[1] + 1, "column bound") for end in (left, right))
+        return self._lists(slice(None), *rows, *columns)
+
+    def __or__(self, other: "KacheTree") -> "KacheTree":
+        return self._combine(other, _UNION)
+
+    def __and__(self, other: "KacheTree") -> "KacheTree":
+        return self._combine(other, _INTERSECTION)
+
+    def __sub__(self, other: "KacheTree") -> "KacheTree":
+        return self._combine(other, _DIFFERENCE)
+
+    def __matmul__(self, other: "KacheTree") -> "KacheTree":
+        return self._combine(other, _PRODUCT)
+
+    @property
+    def T(self) -> "KacheTree":
+        return KacheTree(self.shape[::-1], call(ops.kache_transpose, self._nodes, *self._fields))
+
+    def closure(self) -> "KacheTree":
+        """The pairs joined by a path of one edge or more."""
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(f"a closure needs a square matrix, not shape {self.shape}")
+        paths = self
+        while (longer := paths | paths @ paths).nnz > paths.nnz:
+            paths = longer
+        return paths
+
+    def __eq__(self, other: object) -> bool:
+        # Each matrix has only one tree.
+        return (
+            isinstance(other, KacheTree)
+            and self.shape == other.shape
+            and torch.equal(self._words, other._words)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.shape, self.nnz, self._nodes))
+
+    def __repr__(self) -> str:
+        return f"KacheTree(shape={self.shape}, nnz={self.nnz}, nbytes={self.nbytes})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "version": FORMAT_VERSION,
+            "shape": list(self.shape),
+            "nodes": self._nodes,
+            "words": self._words,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state["version"])
+        self.shape = csr.check_shape(state["shape"])
+        stored = state["words"], state["nodes"], height_for(self.shape), *self.shape
+        self._words, self._index, self._nodes, self.nnz = call(
+            ops.kache_check, state["nodes"], *stored
+        )
+
+    @property
+    def _fields(self) -> tuple[Tensor, Tensor, int, int]:
+        return self._words, self._index, self._nodes, height_for(self.shape)
+
+    def _to_coo(self) -> sp.coo_array:
+        _, cells = self._find(0, self.shape[0], 0, self.shape[1])
+        return sp.coo_array((np.ones(self.nnz, bool), tuple(cells.numpy())), shape=self.shape)
+
+    def _find(self, *bounds: Any) -> tuple[Tensor, Tensor]:
+        """Where each rectangle's entries end, and all the entries as two rows."""
+        ranges = np.stack(broadcast(*bounds), -1).astype(np.int64).reshape(-1, 4)
+        sides = (ranges[:, 1::2] - ranges[:, ::2]).clip(0)
+        work = int(np.minimum(sides.prod(1), self._nodes).sum()) + 256 * len(ranges)
+        indptr, cells = call(ops.kache_find, work, *self._fields, torch.from_numpy(ranges.ravel()))
+        return indptr // 2, cells.view(-1, 2).T
+
+    def _lists(self, part: Any, *bounds: Any) -> Any:
+        ends, cells = self._find(*bounds)
+        found = cells[part].long().contiguous()
+        if not any(map(np.ndim, bounds)):
+            return found
+        return [found[..., start:end] for start, end in itertools.pairwise(ends.tolist())]
+
+    def _combine(self, other: "KacheTree", operation: int) -> "KacheTree":
+        if not isinstance(other, KacheTree):
+            raise TypeError(
+                f"a KacheTree combines only with another, not with {type(other).__name__}; "
+                "to multiply features, use .to_compressed()"
+            )
+        multiplies = operation == _PRODUCT
+        if self.shape[1] != other.shape[0] if multiplies else self.shape != other.shape:
+            verb = "multiply" if multiplies else "combine"
+            raise ValueError(f"cannot {verb} matrices of shapes {self.shape} and {other.shape}")
+        shape = self.shape[0], other.shape[1]
+        work = self._nodes * other._nodes // 64 if multiplies else self._nodes + other._nodes
+        operands = *self._fields, *other._fields
+        return KacheTree(
+            shape, call(ops.kache_combine, work, *operands, operation, height_for(shape))
+        )
+
+
+torch.serialization.add_safe_globals([KacheTree])

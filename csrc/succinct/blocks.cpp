@@ -1,0 +1,99 @@
+#include "succinct/blocks.h"
+
+namespace cbm {
+namespace {
+
+// A tree holds a block's cells in Z order, with the digits of row and column interleaved.
+Word from_z_order(Word z) { return swap_digits<3, 2>(swap_digits<2, 1>(swap_digits<4, 3>(z))); }
+Word to_z_order(Word block) {
+  return swap_digits<4, 3>(swap_digits<2, 1>(swap_digits<3, 2>(block)));
+}
+
+Word spread(Word value) {
+  value = (value | value << 16) & 0x0000FFFF0000FFFF;
+  value = (value | value << 8) & 0x00FF00FF00FF00FF;
+  value = (value | value << 4) & 0x0F0F0F0F0F0F0F0F;
+  value = (value | value << 2) & 0x3333333333333333;
+  return (value | value << 1) & 0x5555555555555555;
+}
+
+Word read_block(const KacheTree& tree, int64_t& next) {
+  Word z = 0;
+  for (unsigned quarters = tree.signature(next++); quarters != 0; quarters &= quarters - 1) {
+    Word signatures = bits_at(tree.words, next++ * kSignatureBits);
+    for (unsigned pairs = signatures & kQuadrants; pairs != 0; pairs &= pairs - 1, ++next) {
+      signatures >>= kSignatureBits;
+      z |= (signatures & kQuadrants) << (16 * __builtin_ctz(quarters) + 4 * __builtin_ctz(pairs));
+    }
+  }
+  return from_z_order(z);
+}
+
+}  // namespace
+
+bool write_block(BitWriter& out, Word block) {
+  if (block == 0) return false;
+  const Word z = to_z_order(block);
+  return write_node(out, [&](int quarter) {
+    const unsigned cells = z >> 16 * quarter & 0xFFFF;
+    if (cells == 0) return false;
+    Word signatures = 0;
+    int width = kSignatureBits;
+    for (int pair = 0; pair < 4; ++pair) {
+      const Word four = cells >> 4 * pair & kQuadrants, any = four != 0;
+      signatures |= any << pair | (four | any << 4) << width;
+      width += any * kSignatureBits;
+    }
+    out.append(signatures, width);
+    return true;
+  });
+}
+
+BitWriter tree_of_cells(const Team& team, Span<Index> rows, Span<Index> columns, int height) {
+  struct Block {
+    Word code, cells;
+  };
+  std::vector<Block> blocks;
+  for (int64_t k = 0; k < rows.size(); ++k) {
+    const Word code = spread(rows[k] / 8) << 1 | spread(columns[k] / 8);
+    if (blocks.empty() || blocks.back().code != code) blocks.push_back({code, 0});
+    blocks.back().cells |= Word(1) << (rows[k] % 8 * 8 + columns[k] % 8);
+  }
+  std::sort(blocks.begin(), blocks.end(), [&](const Block& a, const Block& b) {
+    team.poll();
+    return a.code < b.code;
+  });
+  size_t kept = 0;
+  for (const Block& block : blocks) {
+    if (kept == 0 || blocks[kept - 1].code != block.code) blocks[kept++] = block;
+    blocks[kept - 1].cells |= block.cells;
+  }
+  BitWriter out;
+  write_above(out, height, kBlockLevel, blocks.data(), blocks.data() + kept,
+              [&](const Block& block) { return write_block(out, block.cells); });
+  return out;
+}
+
+BlockTree::BlockTree(const Team& team, const KacheTree& tree, int height) {
+  int64_t next = 0;
+  if (tree.nodes > 0) root_ = read(team, tree, next, height);
+  nodes_.shrink_to_fit();
+  blocks_.shrink_to_fit();
+}
+
+Index BlockTree::read(const Team& team, const KacheTree& tree, int64_t& next, int level) {
+  if (level == kBlockLevel) {
+    blocks_.push_back(read_block(tree, next));
+    return as_count(blocks_.size() - 1);
+  }
+  team.poll();
+  const unsigned signature = level > tree.height ? 1 : tree.signature(next++);
+  std::array<Index, 4> children;
+  for (int quadrant = 0; quadrant < 4; ++quadrant) {
+    children[quadrant] = signature >> quadrant & 1 ? read(team, tree, next, level - 1) : kNone;
+  }
+  nodes_.push_back(children);
+  return as_count(nodes_.size() - 1);
+}
+
+}  // namespace cbm

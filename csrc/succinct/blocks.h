@@ -1,0 +1,82 @@
+// The bottom three levels of a kache-tree as machine words: bit 8r + c of a block is cell (r, c).
+#pragma once
+
+#include "succinct/kache_tree.h"
+
+namespace cbm {
+
+// Exchanges two binary digits of each bit's position.
+template <int High, int Low>
+Word swap_digits(Word word) {
+  constexpr Word kHas[] = {0xAAAAAAAAAAAAAAAA, 0xCCCCCCCCCCCCCCCC, 0xF0F0F0F0F0F0F0F0,
+                           0xFF00FF00FF00FF00, 0xFFFF0000FFFF0000, 0xFFFFFFFF00000000};
+  constexpr int kDistance = (1 << High) - (1 << Low);
+  const Word moving = (word ^ word >> kDistance) & kHas[Low] & ~kHas[High];
+  return word ^ moving ^ moving << kDistance;
+}
+
+inline Word transposed(Word block) {
+  return swap_digits<5, 2>(swap_digits<4, 1>(swap_digits<3, 0>(block)));
+}
+
+inline Word boolean_product(Word a, Word b) {
+  Word product = 0;
+  // Column k of a, as the lowest bit of each row, times row k of b.
+  for (int k = 0; k < 8; ++k) product |= (a >> k & 0x0101010101010101) * (b >> 8 * k & 0xFF);
+  return product;
+}
+
+// Writes a block's subtree, and says whether it had one.
+bool write_block(BitWriter& out, Word block);
+
+// Writes a node above the last level. child(quadrant) writes that subtree and says whether it had
+// one; if none had, nothing is written.
+template <class Child>
+bool write_node(BitWriter& out, Child child) {
+  const int64_t position = out.size();
+  out.append(0, kSignatureBits);
+  unsigned signature = 0;
+  for (int quadrant = 0; quadrant < 4; ++quadrant)
+    signature |= unsigned(child(quadrant)) << quadrant;
+  signature == 0 ? out.drop(kSignatureBits) : out.fill(position, signature);
+  return signature != 0;
+}
+
+// Writes the levels from `level` down to `bottom` above a run of parts, which ascend in their
+// `code`: their place in Z order at that bottom level. write(part) is as `child` above.
+template <class Part, class Write>
+bool write_above(BitWriter& out, int level, int bottom, Part* first, Part* end, Write write) {
+  if (first == end) return false;
+  if (level == bottom) return write(*first);
+  return write_node(out, [&](Word quadrant) {
+    Part* const start = first;
+    first = std::partition_point(first, end, [&](const Part& part) {
+      return (part.code >> 2 * (level - bottom - 1) & 3) == quadrant;
+    });
+    return write_above(out, level - 1, bottom, start, first, write);
+  });
+}
+
+// The tree of the given cells, which may repeat.
+BitWriter tree_of_cells(const Team& team, Span<Index> rows, Span<Index> columns, int height);
+
+// A tree's blocks, and the nodes above them with pointers to their children. A product visits each
+// node many times, and keeps this while it runs.
+class BlockTree {
+ public:
+  // A `height` above the tree's own pads the matrix with zeros.
+  BlockTree(const Team& team, const KacheTree& tree, int height);
+
+  Index root() const { return root_; }
+  const std::array<Index, 4>& children(Index node) const { return nodes_[node]; }
+  Word block(Index node) const { return blocks_[node]; }
+
+ private:
+  Index read(const Team& team, const KacheTree& tree, int64_t& next, int level);
+
+  std::vector<std::array<Index, 4>> nodes_;
+  std::vector<Word> blocks_;
+  Index root_ = kNone;
+};
+
+}  // namespace cbm
