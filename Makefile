@@ -7,7 +7,7 @@ ENVIRONMENT := .venv/.installed
 LIBRARY := cbm_torch/_C.abi3.so
 NATIVE_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.h')
 
-.PHONY: build demo test lint format bench check-install
+.PHONY: build demo test lint format bench check-install fuzz sanitize
 
 build: $(LIBRARY)
 
@@ -31,6 +31,12 @@ format: $(ENVIRONMENT)
 bench: build
 	$(BIN)/python -m bench.products
 	$(BIN)/python -m bench.training
+
+fuzz: build
+	CBM_FUZZ_ROUNDS=$(or $(ROUNDS),20000) $(BIN)/python -m pytest tests/test_fuzz.py
+
+sanitize: $(ENVIRONMENT)
+	tools/sanitize.sh
 
 check-install: $(ENVIRONMENT)
 	tools/check_install.sh $(BIN)/python

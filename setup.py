@@ -24,6 +24,9 @@ def native_library() -> dict[str, Any]:
     flags += [f"-isystem{path}" for path in include_paths()]
     if os.environ.get("CBM_WERROR"):
         flags.append("-Werror")
+    # `make sanitize` sets this.
+    checks = ["-fsanitize=address,undefined"] if os.environ.get("CBM_SANITIZE") else []
+    flags += [*checks, "-O1", "-g1", "-fno-wrapv", "-fno-sanitize-recover=all"] if checks else []
     # Apple's compiler has no OpenMP; the library then runs on one thread.
     openmp = [] if sys.platform == "darwin" else ["-fopenmp"]
     extension = CppExtension(
@@ -32,7 +35,7 @@ def native_library() -> dict[str, Any]:
         depends=sources("*.h"),
         include_dirs=[str(ROOT / "csrc")],
         extra_compile_args=flags + openmp,
-        extra_link_args=openmp,
+        extra_link_args=openmp + checks,
         py_limited_api=True,
     )
     return {

@@ -1,11 +1,9 @@
-"""The one way that every benchmark loads graphs, times contenders and reports."""
+"""The one way that every benchmark loads graphs, checks contenders and reports."""
 
 import argparse
 import multiprocessing
 import os
-import random
 import statistics
-import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
+
+import cbm_torch as cbm
 
 SUITE = (
     "pubmed",
@@ -55,7 +55,7 @@ def load(name: str) -> sp.csr_array:
         path = data_folder() / "graphs" / f"{name}.npz"
     if not path.is_file():
         raise SystemExit(f"{path} is missing: set CBM_TEST_DATA, or pass files to --graphs")
-    return pattern(sp.load_npz(path))
+    return pattern(cbm.read_graph(path).matrix)
 
 
 def pattern(matrix: Any) -> sp.csr_array:
@@ -68,26 +68,6 @@ def with_loops(matrix: sp.csr_array) -> tuple[sp.csr_array, Tensor]:
     return matrix, torch.from_numpy(matrix.sum(1)).rsqrt()
 
 
-def torch_csr(matrix: sp.csr_array, scale: Tensor | None = None) -> Tensor:
-    """diag(scale) A diag(scale), with the 32-bit indices that MKL takes without converting."""
-    indptr, indices = torch.from_numpy(matrix.indptr).int(), torch.from_numpy(matrix.indices).int()
-    values = torch.from_numpy(matrix.data)
-    if scale is not None:
-        values = values * scale.repeat_interleave(indptr.diff()) * scale[indices]
-    return torch.sparse_csr_tensor(indptr, indices, values, matrix.shape)
-
-
-def stock_products(csr: Tensor, x: Tensor) -> dict[str, Callable[[], Tensor]]:
-    """The products that come with torch: MKL's and FBGEMM's."""
-    indptr, indices, values = csr.crow_indices(), csr.col_indices(), csr.values()
-    return {
-        "sparse.mm": lambda: torch.sparse.mm(csr, x),
-        "embedding_bag": lambda: torch.nn.functional.embedding_bag(
-            indices, x, indptr, mode="sum", per_sample_weights=values, include_last_offset=True
-        ),
-    }
-
-
 def check_agreement(contenders: Mapping[str, Callable[[], Any]], tolerance: float = 1e-4) -> None:
     expected = None
     for name, contender in contenders.items():
@@ -96,28 +76,6 @@ def check_agreement(contenders: Mapping[str, Callable[[], Any]], tolerance: floa
         error = (result - expected).abs_().max() / expected.abs().max()
         if not error <= tolerance:
             raise SystemExit(f"{name} disagrees with {next(iter(contenders))}, by {error:.1e}")
-
-
-def race(
-    contenders: Mapping[str, Callable[[], Any]], seconds: float, rounds: int = 5
-) -> dict[str, float]:
-    """Median seconds. Contenders take turns after a warm-up, so that noise falls on all alike."""
-    times: dict[str, list[float]] = {name: [] for name in contenders}
-    for contender in contenders.values():
-        contender()
-    shuffler = random.Random(0)  # so that none always inherits the same one's caches
-    deadline = time.perf_counter() + seconds
-    while rounds > 0 or time.perf_counter() < deadline:
-        rounds -= 1
-        for name in shuffler.sample(list(contenders), len(contenders)):
-            times[name].append(timed(contenders[name])[0])
-    return {name: statistics.median(values) for name, values in times.items()}
-
-
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
 
 
 def peak_memory(work: Callable[[], Any]) -> int:

@@ -6,6 +6,7 @@ import torch
 
 import cbm_torch as cbm
 from bench import harness
+from cbm_torch import timing
 
 METHODS = ("none", "window", "cbm", "biclique", "virtual", "hybrid", "auto")
 
@@ -19,11 +20,11 @@ def main() -> None:
     for name in args.graphs:
         matrix, scale = harness.with_loops(harness.load(name))
         x = torch.rand(len(scale), 128)
-        stock = harness.stock_products(harness.torch_csr(matrix, scale), x)
-        builds = {m: harness.timed(partial(cbm.compress, matrix, m)) for m in METHODS}
+        stock = timing.stock_products(timing.torch_csr(matrix, scale), x)
+        builds = {m: timing.timed(partial(cbm.compress, matrix, m)) for m in METHODS}
         ours = {m: partial(cbm.matmul, A.scale(scale, scale), x) for m, (_, A) in builds.items()}
         harness.check_agreement(stock | ours)
-        times = harness.race(stock | ours, args.seconds)
+        times = timing.race(stock | ours, args.seconds)
         fastest = min(times[key] for key in stock)
         cells = [
             f"{A.nnz / A.entries:.1f} · {A.nbytes / 2**20:.1f} · {1e3 * seconds:.0f} · "

@@ -8,6 +8,7 @@ import torch
 
 import cbm_torch as cbm
 from bench import harness
+from cbm_torch import timing
 
 TOL = 1e-9  # which bounds the L1 error by 5.7e-9
 
@@ -15,21 +16,21 @@ TOL = 1e-9  # which bounds the L1 error by 5.7e-9
 def measure(name: str, method: str, seconds: float) -> tuple[object, ...]:
     matrix = harness.load(name).astype(np.float64)
     inward = matrix.T.tocsr()
-    build, A = harness.timed(lambda: cbm.compress(matrix, method))
+    build, A = timing.timed(lambda: cbm.compress(matrix, method))
     At = A.T  # compressed during the first solve
-    first, scores = harness.timed(lambda: cbm.pagerank(A, tol=TOL))
+    first, scores = timing.timed(lambda: cbm.pagerank(A, tol=TOL))
     graph = igraph.Graph(matrix.shape[0], np.stack(matrix.nonzero(), 1), directed=True)
     error = np.abs(scores.numpy() - graph.pagerank()).sum()
 
-    x, csr = torch.rand(matrix.shape[0], dtype=torch.float64), harness.torch_csr(inward)
+    x, csr = torch.rand(matrix.shape[0], dtype=torch.float64), timing.torch_csr(inward)
     products = {
         "SciPy": lambda: inward @ x.numpy(),
         "torch": lambda: csr @ x,
         "ours": lambda: At @ x,
     }
     harness.check_agreement(products, 1e-12)
-    product = harness.race(products, seconds)
-    solve = harness.race(
+    product = timing.race(products, seconds)
+    solve = timing.race(
         {"igraph": graph.pagerank, "ours": lambda: cbm.pagerank(A, tol=TOL)}, seconds
     )
     saved = solve["igraph"] - solve["ours"]

@@ -8,7 +8,7 @@ import torch
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import kernel
+from cbm_torch import kernel, timing
 from cbm_torch.native import ops
 
 Times = dict[str, float]
@@ -18,20 +18,20 @@ SHOWN = ("cbm-torch", "uncompressed", "mkl back end", "sparse.mm", "copy of X")
 
 def measure(name: str, widths: list[int], seconds: float) -> list[Times]:
     matrix, scale = harness.with_loops(harness.load(name))
-    csr = harness.torch_csr(matrix, scale)
+    csr = timing.torch_csr(matrix, scale)
     best, plain, tree = (
         cbm.compress(matrix, m).scale(scale, scale) for m in ("auto", "none", "cbm")
     )
 
     def one_width(width: int) -> Times:
         x = torch.rand(matrix.shape[1], width)
-        contenders = harness.stock_products(csr, x)
+        contenders = timing.stock_products(csr, x)
         contenders |= {"cbm-torch": lambda: best @ x, "uncompressed": lambda: plain @ x}
         if kernel.HAS_MKL:
             contenders["mkl back end"] = lambda: cbm.matmul(tree, x, backend="mkl")
         harness.check_agreement(contenders)
         contenders["copy of X"] = lambda: ops.empty(x, x.shape).copy_(x)
-        times = harness.race(contenders, seconds)
+        times = timing.race(contenders, seconds)
         return times | {"stock": min(times["sparse.mm"], times["embedding_bag"])}
 
     return [one_width(width) for width in widths]

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 import cbm_torch as cbm
 from bench import harness
+from cbm_torch import timing
 
 
 def _stacked(
@@ -59,7 +60,7 @@ def measure(
     matrix = generate(share)
     found: list[Any] = []
     added = harness.peak_memory(
-        lambda: found.extend(harness.timed(lambda: cbm.compress(matrix, method)))
+        lambda: found.extend(timing.timed(lambda: cbm.compress(matrix, method)))
     )
     held = matrix.data.nbytes + matrix.indices.nbytes + matrix.indptr.nbytes
     return matrix.nnz, found[1].entries, found[0], (added + held) / 2**30

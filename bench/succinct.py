@@ -10,6 +10,7 @@ import torch
 import cbm_torch as cbm
 from bench import harness
 from bench.classic import ClassicTree
+from cbm_torch import timing
 
 MIB = 2**20
 
@@ -57,7 +58,7 @@ def real_graph(report: harness.Report, name: str, seconds: float) -> None:
             "one": partial(on, 1, ours),
             "all": partial(on, threads, ours),
         }
-        report.row(title, *(1e3 * t for t in harness.race(contenders, seconds, rounds=3).values()))
+        report.row(title, *(1e3 * t for t in timing.race(contenders, seconds, rounds=3).values()))
     torch.set_num_threads(threads)
     peaks = [harness.in_fresh_process(product_memory, name, ours) for ours in (False, True)]
     report.row("M × M, peak MiB", peaks[0], "", "", peaks[1])
@@ -80,10 +81,10 @@ def uniform(report: harness.Report, seconds: float) -> None:
             for seed in (0, 1)
         ]
         (a, b), (c, d) = map(cbm.KacheTree.from_scipy, pair), map(ClassicTree.of, pair)
-        sums = harness.race(
+        sums = timing.race(
             {"ours": partial(a.__or__, b), "classic": partial(c.sum, d)}, seconds / 4
         )
-        products = harness.race(
+        products = timing.race(
             {"ours": partial(a.__matmul__, b), "classic": partial(c.product, d)}, seconds / 4, 3
         )
         gains = (t["classic"] / t["ours"] for t in (sums, products))
@@ -106,7 +107,7 @@ def multigraph(report: harness.Report, name: str, counts: sp.csr_array, seconds:
             "unpack": graph.to_scipy,
             "read": partial(graph.__getitem__, tuple(cells)),
         }
-        t = harness.race(work, seconds / 4)
+        t = timing.race(work, seconds / 4)
         report.row(
             codec,
             graph.layout,
@@ -123,10 +124,8 @@ def main() -> None:
     for name in args.graphs:
         real_graph(report, name, args.seconds)
     uniform(report, args.seconds)
-    messages = np.loadtxt(harness.data_folder() / "formats/CollegeMsg.txt", np.int64)[:, :2].T - 1
-    multigraph(
-        report, "CollegeMsg", cbm.from_edge_index(messages, method="none").to_scipy(), args.seconds
-    )
+    messages = cbm.read_graph(harness.data_folder() / "formats/CollegeMsg.txt").matrix
+    multigraph(report, "CollegeMsg", messages, args.seconds)
     dense = np.tril(np.random.default_rng(0).geometric(0.05, (1000, 1000)))
     multigraph(
         report, "Dense, undirected, geometric counts", sp.csr_array(dense + dense.T), args.seconds

@@ -11,6 +11,7 @@ from torch import Tensor
 
 import cbm_torch as cbm
 from bench import harness
+from cbm_torch import timing
 
 # PyG's default path makes a message for each edge and feature. Past this many it is left out.
 MOST_MESSAGES = 2**29
@@ -45,8 +46,8 @@ def contenders(name: str, width: int, train: bool) -> dict[str, Callable[[], Ten
     matrix.setdiag(0)  # PyG treats existing loops differently in CSR and in edge_index
     matrix.eliminate_zeros()
     with_loops, scale = harness.with_loops(matrix.T.tocsr())
-    adj_t = harness.torch_csr(matrix.T.tocsr())
-    pair = harness.torch_csr(with_loops, scale), harness.torch_csr(with_loops.T.tocsr(), scale)
+    adj_t = timing.torch_csr(matrix.T.tocsr())
+    pair = timing.torch_csr(with_loops, scale), timing.torch_csr(with_loops.T.tocsr(), scale)
     x, y = torch.rand(len(scale), width), torch.randint(width, scale.shape)
 
     def model(layer: Any, graph: Any, cached: bool = True) -> Callable[[], Tensor]:
@@ -89,11 +90,11 @@ def table(report: harness.Report, args: Any, width: int, train: bool) -> None:
     gains = []
     for name in args.graphs:
         models = contenders(name, width, train)
-        first = {key: harness.timed(step)[0] for key, step in models.items()}
+        first = {key: timing.timed(step)[0] for key, step in models.items()}
         harness.check_agreement(
             {key: models[key] for key in models if key != "dense layers alone"}, 1e-3
         )
-        times = harness.race(models, args.seconds, rounds=3)
+        times = timing.race(models, args.seconds, rounds=3)
         del models
         gains.append(times[BASELINE] / times[OURS])
         cells: list[object] = [

@@ -5,18 +5,32 @@ Every other name is private.
 """
 
 import importlib
-from typing import Any
+import os
+import sys
+from typing import TYPE_CHECKING, Any
 
-from cbm_torch import adj_t  # noqa: F401 (lets torch.load open what ToCBM made)
-from cbm_torch.analysis.common import ConvergenceError
-from cbm_torch.analysis.hubs import hits, salsa
-from cbm_torch.analysis.pagerank import local_pagerank, pagerank
-from cbm_torch.analysis.spectral import eigenvectors, laplacian_eigenvectors, singular_vectors
-from cbm_torch.analysis.walks import neighbourhood_sizes, random_walk
-from cbm_torch.build import bicliques, compress, from_edge_index
-from cbm_torch.matrix import CompressedMatrix, matmul
-from cbm_torch.succinct.kache_tree import KacheTree
-from cbm_torch.succinct.multigraph import PackedMultigraph
+
+def _runs_the_command() -> bool:
+    program = os.path.basename(sys.argv[0]) if sys.argv else ""
+    # While `python -m NAME` imports its package, NAME is the last word before its own arguments.
+    module = sys.orig_argv[-len(sys.argv)] if program == "-m" else None
+    return program == "cbm-torch" or module in ("cbm_torch", "-mcbm_torch")
+
+
+# The command imports what it needs by itself, so that its help need not wait for torch.
+if TYPE_CHECKING or not _runs_the_command():
+    from cbm_torch import adj_t  # noqa: F401 (lets torch.load open what ToCBM made)
+    from cbm_torch.analysis.common import ConvergenceError
+    from cbm_torch.analysis.hubs import hits, salsa
+    from cbm_torch.analysis.pagerank import local_pagerank, pagerank
+    from cbm_torch.analysis.spectral import eigenvectors, laplacian_eigenvectors, singular_vectors
+    from cbm_torch.analysis.walks import neighbourhood_sizes, random_walk
+    from cbm_torch.build import bicliques, compress, from_edge_index
+    from cbm_torch.io.read import read_graph
+    from cbm_torch.io.saved import load, save
+    from cbm_torch.matrix import CompressedMatrix, matmul
+    from cbm_torch.succinct.kache_tree import KacheTree
+    from cbm_torch.succinct.multigraph import PackedMultigraph
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,13 +46,16 @@ __all__ = [
     "from_edge_index",
     "hits",
     "laplacian_eigenvectors",
+    "load",
     "local_pagerank",
     "matmul",
     "neighbourhood_sizes",
     "nn",
     "pagerank",
     "random_walk",
+    "read_graph",
     "salsa",
+    "save",
     "singular_vectors",
     "transforms",
 ]

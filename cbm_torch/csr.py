@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch.native import MAX_SIZE
+from cbm_torch.native import MAX_SIZE, lasting_tensors, ops
 
 Shape = tuple[int, int]
 
@@ -44,9 +44,13 @@ def to_coo(matrix: Any) -> sp.coo_array:
 
 def from_edges(rows: np.ndarray, columns: np.ndarray, shape: Shape) -> sp.csr_array:
     """The matrix that counts the pairs, which are known to be in range."""
-    ones = np.ones(len(rows), np.int32 if len(rows) <= MAX_SIZE else np.int64)
-    pairs = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
-    return sp.coo_array((ones, pairs), shape=shape).tocsr()
+    with lasting_tensors():
+        pairs = (torch.from_numpy(np.require(a, np.int32, ["C", "W"])) for a in (rows, columns))
+        indptr, indices = (array.numpy() for array in ops.sort_edges(*pairs, shape[0]))
+    kind = np.int32 if len(rows) <= MAX_SIZE else np.int64
+    matrix = sp.csr_array((np.ones(len(rows), kind), indices, indptr.astype(kind)), shape=shape)
+    matrix.sum_duplicates()
+    return matrix
 
 
 def check_edges(edge_index: Any, num_nodes: Any) -> tuple[np.ndarray, Shape]:

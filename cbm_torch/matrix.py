@@ -14,7 +14,7 @@ from torch.utils import _pytree as pytree
 from cbm_torch import autograd, extrema, kernel
 from cbm_torch.linear_operator import linear_operator
 from cbm_torch.report import Report, describe
-from cbm_torch.structure import Structure, Variant
+from cbm_torch.structure import AS_IS, Structure, Variant
 
 DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 REDUCTIONS = ("sum", "mean", "max", "min")
@@ -140,6 +140,12 @@ class CompressedMatrix:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._assemble(state, Structure.restore)
+        diagonal, square = self._variant.diagonal, self.shape[0] == self.shape[1]
+        if self._variant.transposed not in (True, False) or diagonal not in (
+            AS_IS,
+            *[0, 1] * square,
+        ):
+            raise ValueError("the stored matrix names a variant that does not exist")
         _checked_scale(self._left, "left", self.shape[0], "row")
         _checked_scale(self._right, "right", self.shape[1], "column")
 

@@ -6,12 +6,14 @@ talk through three shared cells (`Monitor` in csrc/core/team.h).
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
+
+from cbm_torch.native import lasting_tensors
 
 T = TypeVar("T")
 
@@ -57,3 +59,13 @@ def watch(build: Callable[[Progress], T], entries: int, show: bool | None) -> T:
             return future.result()
         finally:
             progress.cells[_STOP] = 1
+
+
+def interruptible(operator: Any, work: int, *arguments: Any) -> Any:
+    """Runs a native operator so that Ctrl-C can stop it, if `work` says that it may take long."""
+
+    def run(progress: Progress) -> Any:
+        with lasting_tensors():
+            return operator(*arguments, progress.begin("working"))
+
+    return watch(run, work, show=False)

@@ -77,6 +77,8 @@ class Structure:
             plan = Plan(indptr.detach(), terms.detach(), parent.detach(), columns)
         structure = Structure(plan, header)
         _ = plan.row_sums, structure.recipe  # both raise if malformed
+        if structure.symmetric and plan.rows != plan.columns:
+            raise ValueError("a matrix that is not square cannot be symmetric")
         return structure._register()
 
     @staticmethod

@@ -1,7 +1,7 @@
 """Runs a two-layer GCN with stock PyG and with cbm-torch, and compares numbers and times.
 
 python examples/gcn_inference.py                # similar handwritten digits; no download
-python examples/gcn_inference.py graph.npz      # a graph file
+python examples/gcn_inference.py edges.txt      # a graph file
 python examples/gcn_inference.py Cora           # a PyG data set, downloaded into --root
 """
 
@@ -60,7 +60,7 @@ def load_graph(name: str | None, root: str) -> tuple[str, sp.csr_array]:
         title = "Characters of Les Misérables (install scikit-learn for a larger graph)"
         return title, nx.to_scipy_sparse_array(nx.les_miserables_graph())
     if Path(name).is_file():
-        return name, sp.load_npz(name)
+        return name, cbm.read_graph(name).matrix
     spelling = {known.lower(): known for known in DATA_SETS}.get(name.lower())
     if spelling is None:
         raise SystemExit(f"{name} is no file, and none of {', '.join(DATA_SETS)}")
@@ -93,6 +93,8 @@ def main() -> None:
     title, matrix = load_graph(args.graph, args.root)
     matrix = sp.csr_array(matrix != 0).astype(np.float32)
     nodes = matrix.shape[0]
+    if nodes != matrix.shape[1] or nodes == 0:
+        raise SystemExit(f"A GCN needs a square matrix with nodes, not shape {matrix.shape}")
     print(f"{title}: {nodes:,} nodes, {matrix.nnz:,} edges")
 
     start = time.perf_counter()

@@ -1,13 +1,12 @@
 """Ranks the nodes of a graph by PageRank, HITS and SALSA.
 
 python examples/rank_nodes.py              # who meets whom in Les Misérables (Knuth)
-python examples/rank_nodes.py graph.npz    # a graph file
+python examples/rank_nodes.py edges.txt    # a graph file
 """
 
 import argparse
 
 import networkx as nx
-import scipy.sparse as sp
 
 import cbm_torch as cbm
 
@@ -16,7 +15,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("graph", nargs="?", help="a SciPy .npz file in which row i has i's links")
+    parser.add_argument("graph", nargs="?", help="any file that read_graph reads")
     parser.add_argument("--top", type=int, default=5)
     args = parser.parse_args()
 
@@ -24,8 +23,8 @@ def main() -> None:
         novel = nx.les_miserables_graph()  # each chapter that two characters share is a link
         names, matrix = list(novel), nx.to_scipy_sparse_array(novel)
     else:
-        matrix = sp.load_npz(args.graph)
-        names = list(range(matrix.shape[0]))
+        graph = cbm.read_graph(args.graph)
+        names, matrix = graph.ids.tolist(), graph.matrix
     A = cbm.compress(matrix)
     print(f"{len(names):,} nodes; {A.nnz:,} links are read as {A.entries:,} entries")
 

@@ -12,7 +12,6 @@ import itertools
 import time
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 from torch_geometric.data import Data
@@ -43,7 +42,7 @@ def load_graphs(args: argparse.Namespace) -> list[Data]:
     if args.graphs is None:
         graphs = list(TUDataset(args.root, "COLLAB"))
     else:
-        matrix, task = sp.load_npz(args.graphs).tocsr(), np.load(args.task)
+        matrix, task = cbm.read_graph(args.graphs).matrix, np.load(args.task)
         bounds = [*task["graph_ptr"][: len(task["y"])].tolist(), matrix.shape[0]]
         graphs = []
         for (first, end), label in zip(itertools.pairwise(bounds), task["y"], strict=True):
@@ -61,7 +60,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--root", default="data", help="where PyG keeps its data sets")
-    parser.add_argument("--graphs", help="instead, a SciPy .npz file of graphs side by side")
+    parser.add_argument("--graphs", help="instead, a file of graphs side by side")
     parser.add_argument("--task", help="with it, an .npz file of graph_ptr (first nodes) and y")
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--width", type=int, default=64)

@@ -1,4 +1,4 @@
-"""What the succinct structures share: conversions, checks of indices, and long calls."""
+"""What the succinct structures share: conversions, and checks of indices."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -11,8 +11,6 @@ from torch import Tensor
 from cbm_torch import csr
 from cbm_torch.build import compress
 from cbm_torch.matrix import CompressedMatrix
-from cbm_torch.native import lasting_tensors
-from cbm_torch.progress import Progress, watch
 
 
 class OutOfRangeError(IndexError, ValueError):
@@ -84,13 +82,3 @@ def broadcast(*arrays: Any) -> list[np.ndarray]:
     except ValueError:
         shapes = ", ".join(str(np.shape(array)) for array in arrays)
         raise ValueError(f"the indices must have one shape, not {shapes}") from None
-
-
-def call(operator: Any, work: int, *arguments: Any) -> Any:
-    """Runs a native operator so that Ctrl-C can stop it, if `work` says that it may take long."""
-
-    def run(progress: Progress) -> Any:
-        with lasting_tensors():
-            return operator(*arguments, progress.begin("working"))
-
-    return watch(run, work, show=False)

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from cbm_torch import csr
 from cbm_torch.native import ops
+from cbm_torch.progress import interruptible
 from cbm_torch.structure import FORMAT_VERSION, check_version
-from cbm_torch.succinct.base import SuccinctMatrix, broadcast, call, indices
+from cbm_torch.succinct.base import SuccinctMatrix, broadcast, indices
 
 _UNION, _INTERSECTION, _DIFFERENCE, _PRODUCT = range(4)
 
@@ -40,7 +41,9 @@ class KacheTree(SuccinctMatrix):
         """Every entry that is not zero is true. It takes any matrix that `compress` does."""
         coo = csr.to_coo(matrix)
         rows, columns = (torch.from_numpy(array.astype(np.int32)) for array in (coo.row, coo.col))
-        return cls(coo.shape, call(ops.kache_build, coo.nnz, rows, columns, height_for(coo.shape)))
+        return cls(
+            coo.shape, interruptible(ops.kache_build, coo.nnz, rows, columns, height_for(coo.shape))
+        )
 
     @property
     def nbytes(self) -> int:
@@ -84,7 +87,9 @@ class KacheTree(SuccinctMatrix):
 
     @property
     def T(self) -> "KacheTree":
-        return KacheTree(self.shape[::-1], call(ops.kache_transpose, self._nodes, *self._fields))
+        return KacheTree(
+            self.shape[::-1], interruptible(ops.kache_transpose, self._nodes, *self._fields)
+        )
 
     def closure(self) -> "KacheTree":
         """The pairs joined by a path of one edge or more."""
@@ -121,7 +126,7 @@ class KacheTree(SuccinctMatrix):
         check_version(state["version"])
         self.shape = csr.check_shape(state["shape"])
         stored = state["words"], state["nodes"], height_for(self.shape), *self.shape
-        self._words, self._index, self._nodes, self.nnz = call(
+        self._words, self._index, self._nodes, self.nnz = interruptible(
             ops.kache_check, state["nodes"], *stored
         )
 
@@ -138,7 +143,9 @@ class KacheTree(SuccinctMatrix):
         ranges = np.stack(broadcast(*bounds), -1).astype(np.int64).reshape(-1, 4)
         sides = (ranges[:, 1::2] - ranges[:, ::2]).clip(0)
         work = int(np.minimum(sides.prod(1), self._nodes).sum()) + 256 * len(ranges)
-        indptr, cells = call(ops.kache_find, work, *self._fields, torch.from_numpy(ranges.ravel()))
+        indptr, cells = interruptible(
+            ops.kache_find, work, *self._fields, torch.from_numpy(ranges.ravel())
+        )
         return indptr // 2, cells.view(-1, 2).T
 
     def _lists(self, part: Any, *bounds: Any) -> Any:
@@ -162,7 +169,7 @@ class KacheTree(SuccinctMatrix):
         work = self._nodes * other._nodes // 64 if multiplies else self._nodes + other._nodes
         operands = *self._fields, *other._fields
         return KacheTree(
-            shape, call(ops.kache_combine, work, *operands, operation, height_for(shape))
+            shape, interruptible(ops.kache_combine, work, *operands, operation, height_for(shape))
         )
 
 

@@ -11,8 +11,9 @@ from torch import Tensor
 from cbm_torch import csr
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.native import ops
+from cbm_torch.progress import interruptible
 from cbm_torch.structure import FORMAT_VERSION, check_version
-from cbm_torch.succinct.base import SuccinctMatrix, call
+from cbm_torch.succinct.base import SuccinctMatrix
 
 _CODECS = ("base", "fixed", "variable")
 
@@ -191,11 +192,11 @@ def _pack(codec: str, counts: np.ndarray, places: Any = None, size: int | None =
     places = np.arange(len(counts)) if places is None else places
     size = len(counts) if size is None else size
     arrays = (torch.from_numpy(array.astype(np.int64)) for array in (places, counts))
-    return call(ops.packed_build, size // 8, _CODECS.index(codec), size, *arrays)
+    return interruptible(ops.packed_build, size // 8, _CODECS.index(codec), size, *arrays)
 
 
 def _unpack(words: Tensor) -> tuple[np.ndarray, np.ndarray, int]:
-    places, counts, size = call(ops.packed_unpack, words.numel(), words)
+    places, counts, size = interruptible(ops.packed_unpack, words.numel(), words)
     return places.numpy(), counts.numpy(), size
 
 

@@ -1,7 +1,11 @@
 #include "core/lists.h"
 
+#include <memory>
 #include <numeric>
 #include <stdexcept>
+#include <utility>
+
+#include "core/memory.h"
 
 namespace cbm {
 
@@ -17,6 +21,39 @@ Lists group_by(Span<Index> keys, Index groups) {
   for (Index i = 0; i < keys.size(); ++i) {
     if (keys[i] != kNone) lists.items[next[keys[i]]++] = i;
   }
+  return lists;
+}
+
+Lists sorted_groups(const Team& team, Span<Index> keys, Span<Index> values, Index groups) {
+  // Pairs are first dealt into bands of keys, so that the rest of the sorting stays in the cache.
+  int shift = 0;
+  while (groups >> shift >= 512) ++shift;
+  std::vector<Offset> starts((groups >> shift) + 2);
+  for (Index key : keys) ++starts[(key >> shift) + 1];
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+  struct Pair {
+    Index first, second;
+  };
+  const std::unique_ptr<Pair[]> pairs(new Pair[keys.size()]);
+  advise_huge_pages(pairs.get(), keys.size() * sizeof(Pair));
+  std::vector<Offset> next(starts);
+  for (int64_t i = 0; i < keys.size(); ++i) pairs[next[keys[i] >> shift]++] = {keys[i], values[i]};
+
+  Lists lists = {std::vector<Offset>(size_t(groups) + 1), std::vector<Index>(keys.size())};
+  team.for_each(starts.size() - 1, keys.size() < 1 << 16 ? 512 : 1, [&](int64_t band, int) {
+    // Each list's end serves as its cursor, which runs from its start.
+    Offset* const ends = lists.indptr.data() + 1;
+    const int64_t first = band << shift, last = std::min<int64_t>(groups, (band + 1) << shift);
+    for (Offset k = starts[band]; k < starts[band + 1]; ++k) ++ends[pairs[k].first];
+    for (int64_t key = first, start = starts[band]; key < last; ++key)
+      start += std::exchange(ends[key], start);
+    for (Offset k = starts[band]; k < starts[band + 1]; ++k)
+      lists.items[ends[pairs[k].first]++] = pairs[k].second;
+    for (int64_t key = first, start = starts[band]; key < last; start = ends[key++]) {
+      const auto begin = lists.items.begin() + start, end = lists.items.begin() + ends[key];
+      if (!std::is_sorted(begin, end)) std::sort(begin, end);
+    }
+  });
   return lists;
 }
 

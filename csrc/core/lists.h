@@ -94,6 +94,9 @@ Lists build_lists(const Team& team, Index count, Fill fill) {
 // List k of the result holds, in ascending order, every i with keys[i] == k. kNone is left out.
 Lists group_by(Span<Index> keys, Index groups);
 
+// List k of the result holds, in ascending order, every values[i] with keys[i] == k.
+Lists sorted_groups(const Team& team, Span<Index> keys, Span<Index> values, Index groups);
+
 // List j of the result holds, in ascending order, every i whose list has j.
 Lists transpose(const Team& team, ListsView lists, Index columns);
 

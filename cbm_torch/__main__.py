@@ -1,0 +1,5 @@
+import sys
+
+from cbm_torch.cli import main
+
+sys.exit(main())

@@ -1,0 +1,20 @@
+"""cbm-torch compress"""
+
+import argparse
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from cbm_torch.cli.source import open_source
+from cbm_torch.compressors import Recipe
+from cbm_torch.io import saved
+
+
+def run(args: argparse.Namespace) -> tuple[Any, str]:
+    Recipe.checked(args.method)
+    source = open_source(args)
+    A = source.compressed(args.method, subtract=not args.add_only)
+    saved.write(A, Path(args.output), {"ids": source.ids})
+    report = A.report()
+    text = f"{args.output}: {report.nnz:,} entries became {report.entries:,} ({report.method})"
+    return {"output": args.output, "shape": A.shape, **asdict(report)}, text

@@ -1,0 +1,68 @@
+"""WebGraph's BVGraph: NAME.graph beside NAME.properties. csrc/formats/bvgraph.h has the format."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from cbm_torch.io.graph import Graph, check_claim, numbered
+from cbm_torch.io.text import as_tensor
+from cbm_torch.native import ops
+from cbm_torch.progress import interruptible
+
+_DEFAULT_CODES = {
+    "OUTDEGREES_GAMMA",
+    "REFERENCES_UNARY",
+    "BLOCK_COUNT_GAMMA",
+    "BLOCKS_GAMMA",
+    "INTERVALS_GAMMA",
+    "RESIDUALS_ZETA",
+}
+# Copies and intervals put no bound on this, but real crawls have about one arc for each bit.
+_ARCS_PER_BIT, _FREE_ARCS = 64, 2**24
+
+
+def files(path: Path) -> tuple[Path, Path]:
+    """The graph and its properties, from the name of either or from their common stem."""
+    stem = path.with_suffix("") if path.suffix in (".graph", ".properties") else path
+    return Path(f"{stem}.graph"), Path(f"{stem}.properties")
+
+
+def read(path: Path) -> Graph:
+    graph, description = files(path)
+    if not description.is_file():
+        raise ValueError(f"a BVGraph needs {description.name} beside it")
+    pairs = re.findall(
+        r"^[ \t]*(\w+)[ \t]*[=:][ \t]*(.*?)\s*?$", description.read_text("latin-1"), re.MULTILINE
+    )
+    properties = {"zetak": "3", "version": "0", **dict(pairs)}
+
+    def number(key: str) -> int:
+        if not re.fullmatch(r"[0-9]{1,18}", properties.get(key, "")):
+            raise ValueError(f"{description.name} must give a whole number for {key}")
+        return int(properties[key])
+
+    flags = set(re.findall(r"\w+", properties.get("compressionflags", "")))
+    others = sorted(flag for flag in flags - _DEFAULT_CODES if not flag.startswith("OFFSETS"))
+    if not properties.get("graphclass", "").endswith("BVGraph"):
+        others.append(f"graphclass={properties.get('graphclass')}")
+    if properties.get("endianness", "big") != "big" or number("version") != 0:
+        others.append("little-endian bits or a later version")
+    if others:
+        raise ValueError(
+            f"only BVGraph with its default codes can be read, not {', '.join(others)}"
+        )
+
+    nodes, arcs, bits = number("nodes"), number("arcs"), 8 * graph.stat().st_size
+    if nodes > bits:
+        raise ValueError(f"the properties claim {nodes:,} nodes, more than the file can hold")
+    check_claim(nodes, arcs, min(nodes**2, _FREE_ARCS + _ARCS_PER_BIT * bits))
+    settings = map(number, ("windowsize", "minintervallength", "zetak"))
+    lists = interruptible(
+        ops.read_bvgraph, arcs, as_tensor(graph.read_bytes()), nodes, arcs, *settings
+    )
+    indptr = lists[0].numpy().astype(np.int32 if arcs < 2**31 else np.int64)
+    return numbered(
+        sp.csr_array((np.ones(arcs, np.int32), lists[1].numpy(), indptr), shape=(nodes, nodes)), 0
+    )

@@ -1,0 +1,40 @@
+"""What every reader returns, and the limits that they share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cbm_torch.native import MAX_SIZE
+
+# A node costs memory even if it has no edge, so a few bytes must not be able to claim billions.
+_MAX_BARE_NODES, _NODES_PER_ENTRY = 2**26, 16
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """`matrix[i, j]` counts or weighs the edges from `ids[i]` to `column_ids[j]`."""
+
+    matrix: sp.csr_array
+    ids: np.ndarray
+    column_ids: np.ndarray  # `ids` itself, unless the graph is bipartite or rectangular
+
+
+def numbered(matrix: sp.csr_array, first: int) -> Graph:
+    """For formats that number their nodes from `first`."""
+    rows, columns = matrix.shape
+    ids = np.arange(first, first + rows)
+    return Graph(matrix, ids, ids if rows == columns else np.arange(first, first + columns))
+
+
+def check_claim(nodes: int, entries: int, most_entries: int) -> None:
+    """Refuses a header's sizes, before anything is allocated for them."""
+    if min(nodes, entries) < 0:
+        raise ValueError("the header states a negative size")
+    if entries > most_entries:
+        raise ValueError(f"the header claims {entries:,} entries, more than the file can hold")
+    limit = min(MAX_SIZE, _MAX_BARE_NODES + _NODES_PER_ENTRY * entries)
+    if nodes > limit:
+        raise ValueError(
+            f"the header claims {nodes:,} nodes, past the limit of {limit:,} for its entries"
+        )

@@ -1,0 +1,158 @@
+"""Our own objects in safetensors files. docs/files.md specifies the format."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+import xxhash
+from torch import Tensor
+
+from cbm_torch.io.text import as_tensor
+from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.native import lasting_tensors
+from cbm_torch.structure import FORMAT_VERSION, check_version
+from cbm_torch.succinct.kache_tree import KacheTree
+from cbm_torch.succinct.multigraph import PackedMultigraph
+
+Saveable = CompressedMatrix | KacheTree | PackedMultigraph
+_KINDS: dict[str, Any] = {
+    "CompressedMatrix": CompressedMatrix,
+    "KacheTree": KacheTree,
+    "PackedMultigraph": PackedMultigraph,
+}
+
+
+def save(obj: Saveable, path: str | os.PathLike[str]) -> None:
+    """Writes a CompressedMatrix with its scales, a KacheTree or a PackedMultigraph.
+
+    The file appears whole or not at all, and holds no pickle.
+    """
+    write(obj, Path(path), {})
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Opens what `save` wrote. A cut, damaged or newer file raises ValueError and says which."""
+    return read(Path(path))[0]
+
+
+def write(obj: Saveable, path: Path, extras: dict[str, np.ndarray]) -> None:
+    """`extras` are arrays of integers or of strings to keep beside the object, such as its ids."""
+    kind = next((name for name, known in _KINDS.items() if isinstance(obj, known)), None)
+    if kind is None:
+        raise TypeError(f"obj must be one of {', '.join(_KINDS)}, not {type(obj).__name__}")
+    state = obj.__getstate__()
+    names = [name for name, value in state.items() if isinstance(value, Tensor)]
+    tensors = {name: state.pop(name).detach().contiguous() for name in names}
+    for name in {"left", "right"} & {*names}:  # they may share memory, which safetensors refuses
+        tensors[name] = tensors[name].clone()
+    for name, array in extras.items():
+        is_text = array.dtype == object
+        stored = (
+            as_tensor(json.dumps(array.tolist()).encode())
+            if is_text
+            else torch.tensor(array).long()
+        )
+        tensors[f"extra.{name}"] = stored
+    metadata = {
+        "format": "cbm-torch",
+        "version": str(FORMAT_VERSION),
+        "kind": kind,
+        "state": json.dumps(state),
+    }
+    metadata["checksum"] = _checksum(metadata, tensors)
+    with replacing(path) as partial:
+        partial.write_bytes(safetensors.torch.save(tensors, metadata))
+
+
+def read(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
+    try:
+        with lasting_tensors():
+            return _read(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error.__cause__
+
+
+def is_saved(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(10)[4:] == b'\0\0\0\0{"'
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which then takes the place of `path` in one step, or else is removed."""
+    path = path.resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"there is no folder {path.parent}")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is not a regular file")
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        yield partial
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        if path.exists():
+            partial.chmod(path.stat().st_mode)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _read(data: bytes) -> tuple[Any, dict[str, np.ndarray]]:
+    header_end = 8 + int.from_bytes(data[:8], "little")
+    if len(data) >= 9 and data[8:9] != b"{":
+        raise ValueError("the file is damaged, or was not written by save(); see read_graph()")
+    if len(data) < header_end:
+        raise ValueError("the file is cut short inside its header, or its first bytes are damaged")
+    with _as_damage():
+        header = json.loads(data[8:header_end])
+        metadata = header.pop("__metadata__", {})
+        if metadata.get("format") != "cbm-torch":
+            raise ValueError("it does not say that cbm-torch wrote it")
+        version = int(metadata["version"])
+        size = header_end + max(entry["data_offsets"][1] for entry in header.values())
+    check_version(version)
+    if len(data) < size:
+        raise ValueError(f"the file is cut short: it has {len(data):,} of {size:,} bytes")
+    with _as_damage():
+        tensors = safetensors.torch.load(data)
+        if metadata.pop("checksum") != _checksum(metadata, tensors):
+            raise ValueError("its checksum does not match")
+        extras = {
+            name[6:]: _array(tensors.pop(name))
+            for name in list(tensors)
+            if name.startswith("extra.")
+        }
+        obj = object.__new__(_KINDS[metadata["kind"]])
+        obj.__setstate__(json.loads(metadata["state"]) | tensors)
+    return obj, extras
+
+
+@contextmanager
+def _as_damage() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # whatever a malformed header or state trips over
+        raise ValueError(f"the file is damaged: {error}") from error
+
+
+def _array(stored: Tensor) -> np.ndarray:
+    is_text = stored.dtype == torch.uint8
+    return np.array(json.loads(stored.numpy().tobytes()), object) if is_text else stored.numpy()
+
+
+def _checksum(metadata: dict[str, str], tensors: dict[str, Tensor]) -> str:
+    layout = {name: [str(tensor.dtype), *tensor.shape] for name, tensor in tensors.items()}
+    digest = xxhash.xxh3_128(json.dumps([metadata, layout], sort_keys=True).encode())
+    for name in sorted(tensors):
+        if tensors[name].numel():
+            digest.update(tensors[name].reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()

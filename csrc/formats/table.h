@@ -1,0 +1,39 @@
+// The body of a text table of edges. Python has already worked out its dialect from the top.
+#pragma once
+
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "core/lists.h"
+
+namespace cbm {
+
+struct Dialect {
+  char delimiter;                    // or 0 for runs of blanks
+  int fields;                        // a row may have no more
+  int source, target, weight, type;  // the columns; the last two may be kNone
+  bool names;                        // whether ids are text rather than integers
+  bool comments;                     // whether lines that start with #, % or // are passed over
+  int64_t id_limit;                  // if not negative, ids are indices below it
+};
+
+struct Edges {
+  std::vector<int64_t> sources, targets;  // with names: their places in `names`
+  std::vector<double> weights;
+  std::vector<uint8_t> undirected;
+  std::string names;  // each followed by a zero byte
+  int64_t consumed = 0, next_line;
+};
+
+// Unless the text is the file's `last` piece, a row that may go on is left unconsumed.
+// Throws std::invalid_argument with the line and the cause.
+Edges read_edges(std::string_view text, int64_t first_line, bool last, const Dialect& dialect);
+
+// METIS's lines of integers: one list for each line that is no comment, and that line's number.
+struct IntegerLines {
+  std::vector<int64_t> indptr{0}, values, lines;
+};
+IntegerLines read_integer_lines(std::string_view text);
+
+}  // namespace cbm

@@ -1,0 +1,77 @@
+// Operators that parse files, and sort edges into rows.
+#include "formats/bvgraph.h"
+#include "formats/table.h"
+#include "ops/tensors.h"
+
+namespace cbm {
+namespace {
+
+std::string_view as_text(const Tensor& bytes) {
+  const Span<uint8_t> span = as_span<uint8_t>(bytes, "text");
+  return {reinterpret_cast<const char*>(span.begin()), size_t(span.size())};
+}
+
+// `dialect` lists the members of Dialect, in order.
+std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, int64_t, int64_t> read_edges_op(
+    Tensor text, int64_t first_line, bool last, std::vector<int64_t> dialect) {
+  require(dialect.size() == 9, "dialect", "must have nine numbers");
+  const auto column = [&](int k) {
+    return dialect[k] < 0 ? kNone : as_index(dialect[k], "a column");
+  };
+  const Edges edges = read_edges(as_text(text), first_line, last,
+                                 {char(dialect[0]), column(1), column(2), column(3), column(4),
+                                  column(5), dialect[6] != 0, dialect[7] != 0, dialect[8]});
+  const std::vector<uint8_t> names(edges.names.begin(), edges.names.end());
+  return {to_tensor(edges.sources), to_tensor(edges.targets),
+          to_tensor(edges.weights), to_tensor(edges.undirected),
+          to_tensor(names),         edges.consumed,
+          edges.next_line};
+}
+
+Tensors3 read_integer_lines_op(Tensor text) {
+  const IntegerLines found = read_integer_lines(as_text(text));
+  return {to_tensor(found.indptr), to_tensor(found.values), to_tensor(found.lines)};
+}
+
+std::tuple<Tensor, Tensor> read_bvgraph_op(Tensor bytes, int64_t nodes, int64_t arcs,
+                                           int64_t window, int64_t shortest_interval, int64_t zeta,
+                                           Tensor monitor) {
+  require(zeta >= 1 && zeta <= 16, "zetak", "must be from 1 to 16");
+  const BvProperties properties = {as_index(nodes, "nodes"), arcs, as_index(window, "windowsize"),
+                                   as_index(shortest_interval, "minintervallength"), int(zeta)};
+  const Lists graph =
+      read_bvgraph(watched_team(monitor), as_span<uint8_t>(bytes, "bytes"), properties);
+  return {to_tensor(graph.indptr), to_tensor(graph.items)};
+}
+
+std::tuple<Tensor, Tensor> sort_edges_op(Tensor keys, Tensor values, int64_t groups) {
+  const Span<Index> rows = as_span<Index>(keys, "keys");
+  const auto outside = [&](Index row) { return row < 0 || row >= groups; };
+  require(keys.numel() == values.numel() && std::none_of(rows.begin(), rows.end(), outside),
+          "each value", "must have a key in range");
+  const Lists lists = sorted_groups(Team(usable_threads()), rows, as_span<Index>(values, "values"),
+                                    as_index(groups, "groups"));
+  return {to_tensor(lists.indptr), to_tensor(lists.items)};
+}
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
+  m.def(
+      "read_edges(Tensor text, int first_line, bool last, int[] dialect) -> (Tensor, Tensor, "
+      "Tensor, Tensor, Tensor, int, int)");
+  m.def("read_integer_lines(Tensor text) -> (Tensor, Tensor, Tensor)");
+  m.def(
+      "read_bvgraph(Tensor bytes, int nodes, int arcs, int window, int shortest_interval, int "
+      "zeta, Tensor(a!) monitor) -> (Tensor, Tensor)");
+  m.def("sort_edges(Tensor keys, Tensor values, int groups) -> (Tensor, Tensor)");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
+  m.impl("read_edges", TORCH_BOX(&read_edges_op));
+  m.impl("read_integer_lines", TORCH_BOX(&read_integer_lines_op));
+  m.impl("read_bvgraph", TORCH_BOX(&read_bvgraph_op));
+  m.impl("sort_edges", TORCH_BOX(&sort_edges_op));
+}
+
+}  // namespace cbm

@@ -1,0 +1,222 @@
+import bz2
+import gzip
+import io
+import lzma
+
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from graphs import assert_same_matrix, clustered, data_path, real_graph
+
+import cbm_torch as cbm
+from cbm_torch.io import text
+
+NUMBERS = {(1, 20): 2, (20, 3): 1, (3, 3): 1}
+NAMES = {("Zoë", "de la Rue"): 2, ("de la Rue", "Al"): 1}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content, name="graph.txt", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return cbm.read_graph(tmp_path / name, **options)
+
+    return run
+
+
+def edges(graph):
+    assert graph.ids.tolist() == sorted(graph.ids.tolist())
+    return {(graph.ids[i], graph.column_ids[j]): w for (i, j), w in graph.matrix.todok().items()}
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes", "entries"),
+    [
+        ("ca-HepPh.txt.gz", 12_008, 237_010),
+        ("ca-GrQc.txt", 5_242, 28_980),
+        ("ca-GrQc.mtx", 5_242, 28_980),
+        ("wiki-Vote.txt", 7_115, 103_689),
+        ("CollegeMsg.txt", 1_899, 20_296),
+        ("chameleon_edges.csv", 2_277, 36_101),
+        ("asoiaf-all-edges.csv", 796, 5_646),
+        ("out.petster-hamster-household", 921, 8_064),
+        ("foodweb-baydry.konect", 128, 2_137),
+        ("hep-th.graph", 8_361, 31_502),
+        ("lesmis.graph", 77, 508),
+        ("dwt_992.mtx", 992, 16_744),
+        ("GD01_b.mtx", 18, 37),
+        ("Ragusa16.mtx", 24, 81),
+        ("GD97_b.mtx", 47, 264),
+        ("lp_afiro.mtx", 27, 102),
+        ("harvard500.graph", 500, 2_636),
+        ("harvard500.properties", 500, 2_636),
+        ("harvard500", 500, 2_636),
+    ],
+)
+def test_published_files(name, nodes, entries):
+    graph = cbm.read_graph(data_path(f"formats/{name}"))
+    assert (len(graph.ids), graph.matrix.shape[0], graph.matrix.nnz) == (nodes, nodes, entries)
+
+
+def test_published_values():
+    def matrix(name):
+        return cbm.read_graph(data_path(f"formats/{name}")).matrix
+
+    assert_same_matrix(matrix("cnr-2000.graph"), real_graph("cnr-2000"))
+    assert_same_matrix(matrix("cnr-2000-t.graph"), real_graph("cnr-2000").T)
+    assert matrix("CollegeMsg.txt").sum() == 59_835
+    assert matrix("foodweb-baydry.konect")[0, 1] == 1.261404
+    assert matrix("lesmis.graph")[0, 2] == 8
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 20\n20 3\n1 20\n3 3",
+        "# a remark\n%another\n\n  1\t20 \r\n20   3\r\n\r\n// more\n1 20 # again\n3\t3\n\x1a",
+        "1,20\r20,3\r1,20\r3,3\r",
+        '"1";"20"\n"20";"3"\n;\n1 ; 20\n3;3;\n',
+        "sep=;\n1;20;0,5\n20;3;1,5\n1;20;2\n3;3;7\n",
+        "My graph, version 2\n\nSOURCE,Target\n1,20\n20,3\n1,20\n3,3\n",
+        "Edges of 2019\nperson\tfriend of\n1\t20\n20\t3\n1\t20\n3\t3\n",
+        ',to,from,note\n0,20,1,"two\nlines, ""quoted"""\n1,3,20,\n2,20,1,x\n3,3,3,y\n',
+        "1.0 2.0e+01 1700000000\n20.0 3.0 1700000001\n+1 20 5\n3 3 6\n",
+        "1 20 {}\n20 3 {'weight': 4}\n1 20 {}\n3 3 {}\n",
+    ],
+)
+def test_numbers_as_people_write_them(content, read):
+    assert edges(read(content)) == NUMBERS
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Zoë,de la Rue\nde la Rue,Al\nZoë,de la Rue\n",
+        'Zoë "de la Rue"\n"de la Rue" Al\n# a remark\nZoë "de la Rue"\n',
+        "Friends;\nFrom;To\nZoë;de la Rue\nde la Rue;Al\n Zoë ; de la Rue\n",
+        "#source\ttarget\nZoë\tde la Rue\nde la Rue\tAl\nZoë\tde la Rue\n",
+        "who,whom,times\nZoë,de la Rue,1\nde la Rue,Al,5\nZoë,de la Rue,2\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_names_as_people_write_them(content, encoding, read):
+    assert edges(read(content.encode(encoding))) == NAMES
+
+
+def test_legacy_code_pages(read):
+    content = "Zoë,de la Rue\nde la Rue,Al\nZoë,de la Rue\n"
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert edges(read(content.encode("cp1252"))) == NAMES
+    assert edges(read(content.encode("cp850"), encoding="cp850")) == NAMES
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_compressed_text(pack, read):
+    packed = pack("1 20\n20 3\n1 20\n3 3".encode("utf-16"))
+    assert edges(read(packed)) == NUMBERS
+    with pytest.raises(ValueError, match="cut short"):
+        read(packed[:-9])
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("prefix", ["", "n"])
+def test_rows_that_straddle_chunks(end, prefix, read, rng, monkeypatch):
+    pairs = rng.integers(10, 99, size=(500, 2))
+    content = "".join(f'{prefix}{a},"{prefix}{b}",note{end}' for a, b in pairs)
+    expected = edges(read(content))
+    assert sum(expected.values()) == 500
+    for size in range(100, 116):
+        monkeypatch.setattr(text, "CHUNK_BYTES", size)
+        assert edges(read(content)) == expected
+        with pytest.raises(ValueError, match="line 501"):
+            read(content + "7")
+
+
+def test_ids(read):
+    assert read("007 7\n7 010\n").ids.tolist() == ["007", "7", "010"]
+    assert read(f"{10**21} 9\n").ids.tolist() == ["9", str(10**21)]
+    assert edges(read(f"-5 {2**63 - 1}\n")) == {(-5, 2**63 - 1): 1}
+    assert read("1 x\n2 3\n", names=True, header=False).ids.tolist() == ["1", "2", "3", "x"]
+    assert edges(read("#a,b\nb,#a\n", comments=False)) == {("#a", "b"): 1, ("b", "#a"): 1}
+    assert edges(read("Zoe\u0308,a\nZo\u00eb,a\n")) == {("Zoë", "a"): 2}
+    assert read("0 2\n", num_nodes=4).matrix.toarray()[0].tolist() == [0, 0, 1, 0]
+    assert read("").matrix.shape == read("source,target\n").matrix.shape == (0, 0)
+
+
+def test_symmetry_and_weights_are_the_formats_or_the_users(read):
+    both_ways = {(1, 2): 1, (2, 1): 1, (2, 2): 1}
+    assert edges(read("% sym unweighted\n1 2 1 99\n2 2 1 99\n")) == both_ways
+    assert edges(read("# Undirected graph: a.txt\n1\t2\n2\t2\n")) == both_ways
+    assert edges(read("# Undirected graph: a.txt\n1\t2\n2\t1\n2\t2\n")) == both_ways
+    assert edges(read("1 2\n2 2\n", undirected=True)) == both_ways
+    gephi = "Source,Target,Type,Weight\n1,2,Undirected,3\n2,5,directed,0.5\n"
+    assert edges(read(gephi)) == {(1, 2): 3, (2, 1): 3, (2, 5): 0.5}
+    assert edges(read(gephi, weights=False, undirected=False)) == {(1, 2): 1, (2, 5): 1}
+    for weights, value in [(None, 1), (True, 2.5), ("Cost", 7), (3, 7)]:
+        assert edges(read("u;v;weight;cost\n1;2;2,5;7\n", weights=weights)) == {(1, 2): value}
+    bipartite = read("% bip posweighted\n1 1 4\n2 1 5\n")
+    assert (bipartite.matrix.shape, edges(bipartite)) == ((2, 1), {(1, 1): 4, (2, 1): 5})
+
+
+@pytest.mark.parametrize("symmetry", ["general", "symmetric"])
+@pytest.mark.parametrize("dense", [False, True])
+def test_what_scipy_writes(symmetry, dense, read, rng):
+    matrix, file = clustered(rng, 30, 30) * 1.5, io.BytesIO()
+    matrix = matrix + matrix.T if symmetry == "symmetric" else matrix[:20]
+    scipy.io.mmwrite(file, matrix.toarray() if dense else matrix, symmetry=symmetry)
+    for content in (
+        file.getvalue(),
+        file.getvalue().decode().upper().replace("\n", "\r").encode("utf-16"),
+    ):
+        assert_same_matrix(read(content).matrix, matrix)
+    sp.save_npz(file := io.BytesIO(), matrix.tocoo() if dense else matrix)
+    assert_same_matrix(read(file.getvalue(), weights=False).matrix, matrix != 0)
+
+
+def test_metis(read):
+    path = {(1, 2): 1, (2, 1): 1, (2, 4): 1, (4, 2): 1}
+    assert edges(read("% a path\n5 2\n2\n1 4\n\n2\n\n")) == path
+    assert edges(read("4 2 111 2\n1 5 5 2 1\n1 5 5 1 1 4 1\n1 5 5\n1 0 0 2 1\n")) == path
+    triangle = "3 3\n2 3\n1 3\n1 2\n"
+    assert read(triangle, "a.graph").matrix.nnz == read(triangle, format="metis").matrix.nnz == 6
+    assert read(triangle).matrix.nnz == read("3 3\n2 3\n1 3\n1 1\n", "a.graph").matrix.nnz == 4
+
+
+MTX = "%%MatrixMarket matrix coordinate real general\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("0 1\n1 2\n3\n4 5\n", {}, "line 3: the target is missing"),
+        ("0,1\n1,2\n,3\n", {}, "line 3: the source is missing"),
+        ("0 1\n1 2\n2 x\n4 5\n", {}, "line 3: the id 'x'"),
+        ("0,1\n1,2\n#N/A,3\n", {}, "line 3: the id '#N/A'"),
+        ("Source,Type,Weight\na,Directed,1\n", {}, "line 1: .* only one end"),
+        ("copied: " + MTX + "2 2 1\n1 1 1\n", {}, "banner"),
+        ("0 x\n1 2\n2 3\n", {}, "line 1: .* broken edge"),
+        ("0 1\n1 2.5\n3 4\n", {}, "line 2: the id '2.5'"),
+        ("0 1\n1 2 3 4\n2 3\n", {}, "line 2: it has 4 fields"),
+        ('a,b\nb,"c\nc,a\n', {}, "line 2: a quote is never closed"),
+        ("a,b\n#c,a\nb,a\n", {}, "line 2: '#c' may be a name"),
+        ("who,whom\na,b\nb,c\nc,a\na,c\n", {}, "line 1: .* header or an edge"),
+        ("0 1\n1 5\n", {"num_nodes": 5}, "line 2: .* num_nodes=5"),
+        ("0;1;2\n1;2;1,234\n", {"weights": 2}, "line 2: the weight"),
+        ("0 1\n", {"weights": "cost"}, "not among"),
+        ("0 1\n", {"format": "gml"}, "format"),
+        ("0 1\n", {"num_nodes": 2**31}, "32 bits"),
+        (MTX + "2 2 1000000000000\n1 1 1\n", {}, "more than the file can hold"),
+        (MTX + "2000000000 2000000000 1\n1 1 1\n", {}, "past the limit"),
+        (MTX + "2 2 2\n1 1 1\n3 1 1\n", {}, "(?i)line 4"),
+        (MTX + "2 2 1\n1 1 2,5\n", {}, "line 3"),
+        (MTX + "2 2 2\n1 1 1\n", {}, "(?i)truncated"),
+        ("3 2\n2\n1 3\n9\n", {}, "line 4: a neighbour"),
+        ("3 2\n2\n1 3\n1\n", {}, "one end only"),
+        ("900000 2\n2\n1 3\n2\n", {}, "3 lines follow"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\r" + bytes(range(256)), {}, "neither text"),
+        (b"PK\3\4 and no more", {}, "damaged"),
+    ],
+)
+def test_broken_and_ambiguous_files(content, options, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)

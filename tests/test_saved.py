@@ -1,0 +1,79 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors
+import torch
+from graphs import METHODS, assert_product, assert_same_matrix, random_counts
+
+import cbm_torch as cbm
+from cbm_torch.io import saved
+
+FIXTURES = Path(__file__).with_name("fixtures")
+# What every file in FIXTURES holds. They are never written again: each release must open them.
+COUNTS = np.array([[1] * 9 + [0], [0] + [1] * 9, [1] * 10, [0] * 9 + [40], [0] * 10])
+LEFT = np.array([1, 2, 0.5, 0, -1])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_round_trips(method, tmp_path, rng, builds):
+    for dtype in (torch.float64, torch.bfloat16) * 4:
+        matrix = random_counts(rng)
+        scale = torch.rand(2 * matrix.shape[0], dtype=dtype, requires_grad=True)[::2]
+        A = cbm.compress(matrix, method)
+        builds.clear()
+        for obj in (
+            A,
+            A.scale(scale).T,
+            cbm.KacheTree.from_scipy(matrix),
+            cbm.PackedMultigraph.from_scipy(matrix),
+        ):
+            cbm.save(obj, tmp_path / "file")
+            loaded = cbm.load(str(tmp_path / "file"))
+            assert type(loaded) is type(obj)
+            assert_same_matrix(loaded.to_scipy(), obj.to_scipy())
+        assert not builds
+    with safetensors.safe_open(tmp_path / "file", "pt") as file:
+        assert file.metadata()["version"] == "1"
+
+
+@pytest.mark.parametrize("suffix", ["safetensors", "pt"])
+def test_version_1_still_opens(suffix):
+    def load(name):
+        return (cbm.load if suffix == "safetensors" else torch.load)(
+            FIXTURES / f"v1-{name}.{suffix}"
+        )
+
+    x = torch.rand(10, 3)
+    assert_product(load("matrix") @ x, LEFT[:, None] * COUNTS, x)
+    assert load("kache").to_scipy().toarray().tolist() == (COUNTS > 0).tolist()
+    for name in ("base", "fixed", "variable"):
+        assert load(name).to_scipy().toarray().tolist() == COUNTS.tolist()
+
+
+def test_cut_damaged_and_newer_files_say_which(tmp_path):
+    data, path = (FIXTURES / "v1-matrix.safetensors").read_bytes(), tmp_path / "file"
+    cases = [(data[:size], "cut short") for size in (0, 5, 40, len(data) - 1)]
+    cases += [(data[:-3] + b"\x55" + data[-2:], "damaged"), (data + b"x", "damaged")]
+    cases += [
+        (data.replace(b'"version":"1"', b'"version":"2"'), "newer"),
+        (b"0 1\n1 2\n2 3\n", "read_graph"),
+    ]
+    for content, message in cases:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            cbm.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError("the disk is full")
+
+    cbm.save(cbm.compress(np.eye(2)), tmp_path / "file")
+    monkeypatch.setattr(saved.os, "fsync", fail)
+    with pytest.raises(OSError, match="full"):
+        cbm.save(cbm.compress(np.eye(3)), tmp_path / "file")
+    with pytest.raises(TypeError, match="ndarray"):
+        cbm.save(np.eye(3), tmp_path / "file")
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+    assert cbm.load(tmp_path / "file").shape == (2, 2)
