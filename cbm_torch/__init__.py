@@ -1,6 +1,6 @@
 """Fast graph neural networks on CPUs, through compressed adjacency matrices.
 
-The public API is what `__all__` lists, here and in `cbm_torch.nn` and `cbm_torch.transforms`.
+The public API is what `__all__` lists, here and in `nn`, `transforms` and `distributed`.
 Every other name is private.
 """
 
@@ -19,7 +19,10 @@ def _runs_the_command() -> bool:
 
 # The command imports what it needs by itself, so that its help need not wait for torch.
 if TYPE_CHECKING or not _runs_the_command():
-    from cbm_torch import adj_t  # noqa: F401 (lets torch.load open what ToCBM made)
+    from cbm_torch import (
+        adj_t,  # noqa: F401 (lets torch.load open what ToCBM made)
+        distributed,
+    )
     from cbm_torch.analysis.common import ConvergenceError
     from cbm_torch.analysis.hubs import hits, salsa
     from cbm_torch.analysis.pagerank import local_pagerank, pagerank
@@ -42,6 +45,7 @@ __all__ = [
     "bicliques",
     "compress",
     "conversion_report",
+    "distributed",
     "eigenvectors",
     "from_edge_index",
     "hits",

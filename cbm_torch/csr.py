@@ -89,6 +89,13 @@ def check_sparse(matrix: Tensor) -> None:
         _check_range(to_numpy(rows.col_indices(), "matrix"), rows.shape[1], "matrix's indices")
 
 
+def holds_counts(matrix: sp.csr_array) -> bool:
+    values = matrix.data
+    if values.dtype == bool or len(values) == 0:
+        return True
+    return bool(values.min() > 0 and values.max() < 2**63 and (values % 1 == 0).all())
+
+
 def with_diagonal(matrix: sp.csr_array, diagonal: np.ndarray | int) -> sp.csr_array:
     """The square matrix of counts with its diagonal replaced."""
     change = (diagonal - matrix.diagonal()).astype(np.int64)

@@ -14,6 +14,7 @@ from torch.utils import _pytree as pytree
 from cbm_torch import autograd, extrema, kernel
 from cbm_torch.linear_operator import linear_operator
 from cbm_torch.report import Report, describe
+from cbm_torch.scaled import ScaledMatrix, checked_scale, times
 from cbm_torch.structure import AS_IS, Structure, Variant
 
 DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
@@ -23,7 +24,7 @@ PRODUCTS = (torch.sparse.mm, torch.mm, torch.spmm, torch.matmul, torch.mv)
 _BACKENDS = ("auto", "simd", "mkl")
 
 
-class CompressedMatrix:
+class CompressedMatrix(ScaledMatrix):
     """diag(left) A diag(right), where A is a compressed matrix of counts.
 
     Make one with `compress` or `from_edge_index`. It never changes, and threads may share it.
@@ -32,8 +33,6 @@ class CompressedMatrix:
     >>> A @ torch.tensor([1.0, 2.0, 4.0])
     tensor([7., 6.])
     """
-
-    __array_ufunc__ = None  # so that NumPy does not take it for an array of one object
 
     def __init__(
         self,
@@ -74,21 +73,6 @@ class CompressedMatrix:
         """The transpose. Unless the matrix is symmetric, it is compressed at first need."""
         return CompressedMatrix(self._structure, self._variant.flipped(), self._right, self._left)
 
-    def scale(self, left: Any = None, right: Any = None) -> "CompressedMatrix":
-        """diag(left) A diag(right), sharing this matrix's plan. The scales may require gradients.
-
-        Args:
-            left: a vector with one number for each row.
-            right: a vector with one number for each column.
-        """
-        rows, columns = self.shape
-        return CompressedMatrix(
-            self._structure,
-            self._variant,
-            _times(self._left, _checked_scale(left, "left", rows, "row")),
-            _times(self._right, _checked_scale(right, "right", columns, "column")),
-        )
-
     def report(self) -> Report:
         """What the compression chose and achieved."""
         plan = self._structure.plan_for(self._variant)
@@ -107,9 +91,6 @@ class CompressedMatrix:
     def to_linear_operator(self) -> LinearOperator:
         """A float64 `scipy.sparse.linalg.LinearOperator` that multiplies through this matrix."""
         return linear_operator(self.shape, self.__matmul__, self.T.__matmul__)
-
-    def __matmul__(self, x: Tensor) -> Tensor:
-        return matmul(self, x)
 
     @classmethod
     def __torch_function__(
@@ -146,8 +127,8 @@ class CompressedMatrix:
             *[0, 1] * square,
         ):
             raise ValueError("the stored matrix names a variant that does not exist")
-        _checked_scale(self._left, "left", self.shape[0], "row")
-        _checked_scale(self._right, "right", self.shape[1], "column")
+        checked_scale(self._left, "left", self.shape[0], "row")
+        checked_scale(self._right, "right", self.shape[1], "column")
 
     def _assemble(self, state: dict[str, Any], make: Callable[..., Structure]) -> None:
         stored = (state[key] for key in ("indptr", "terms", "parent", "columns", "header"))
@@ -155,31 +136,15 @@ class CompressedMatrix:
         self._variant = Variant(state["transposed"], state["diagonal"])
         self._left, self._right = state["left"], state["right"]
 
-    @property
-    def _is_scaled(self) -> bool:
-        return self._left is not None or self._right is not None
-
     def _row_sums(self) -> Tensor:
-        """The number of entries in each row, whatever the scales."""
         return autograd.row_sums(self._structure, self._variant)
 
-    def _weighted_row_sums(self) -> Tensor:
-        if not self._is_scaled:
-            return self._row_sums()
-        (left, right), pattern = self._scale_vectors(), self._unscaled()
-        # Counting is exact, so a row whose weights are all zero keeps no trace of rounding.
-        return left * torch.where(pattern @ (right != 0).double() > 0, pattern @ right, 0)
+    @property
+    def _sides(self) -> tuple[int, int]:
+        return self.shape
 
-    def _scale_vectors(self) -> tuple[Tensor, Tensor]:
-        """In float64, with ones for a scale that is absent."""
-
-        def filled(scale: Tensor | None, size: int) -> Tensor:
-            return torch.ones(size, dtype=torch.float64) if scale is None else scale.double()
-
-        return filled(self._left, self.shape[0]), filled(self._right, self.shape[1])
-
-    def _unscaled(self) -> "CompressedMatrix":
-        return CompressedMatrix(self._structure, self._variant)
+    def _with_scales(self, left: Tensor | None, right: Tensor | None) -> "CompressedMatrix":
+        return CompressedMatrix(self._structure, self._variant, left, right)
 
     def _with_diagonal(self, count: int) -> "CompressedMatrix":
         variant = Variant(self._variant.transposed, count)
@@ -188,7 +153,7 @@ class CompressedMatrix:
     def _multiply(
         self, x: Tensor, reduce: str = "sum", backend: str = "auto", bias: Tensor | None = None
     ) -> Tensor:
-        _check_operand(x, self.shape)
+        check_operand(x, self.shape)
         _check_choices(x, reduce, backend)
         if x.is_sparse:
             return self._multiply_sparse(x, reduce, backend)
@@ -199,7 +164,7 @@ class CompressedMatrix:
             )
             return out if bias is None else out + bias
         if reduce == "mean":
-            left = _times(left, self._row_sums().clamp(min=1).reciprocal())
+            left = times(left, self._row_sums().clamp(min=1).reciprocal())
         return autograd.product(self._structure, self._variant, backend, x, left, self._right, bias)
 
     def _multiply_sparse(self, x: Tensor, reduce: str, backend: str) -> Tensor:
@@ -264,7 +229,7 @@ def _unflatten(tensors: Iterable[Any], context: str) -> CompressedMatrix:
 register_tree(CompressedMatrix, _flatten, _unflatten)
 
 
-def matmul(A: CompressedMatrix, x: Tensor, reduce: str = "sum", backend: str = "auto") -> Tensor:
+def matmul(A: ScaledMatrix, x: Tensor, reduce: str = "sum", backend: str = "auto") -> Tensor:
     """Multiplies a compressed matrix by a dense tensor, with autograd.
 
     Args:
@@ -279,7 +244,7 @@ def matmul(A: CompressedMatrix, x: Tensor, reduce: str = "sum", backend: str = "
     Returns:
         A tensor of x's type, of shape [rows] or [..., rows, width].
     """
-    if not isinstance(A, CompressedMatrix):
+    if not isinstance(A, ScaledMatrix):
         if isinstance(getattr(A, "matrix", None), CompressedMatrix):  # ToCBM's adj_t
             return A.matrix._multiply(x, reduce, backend)
         raise TypeError(f"A must be a CompressedMatrix, not {type(A).__name__}; see compress()")
@@ -291,7 +256,7 @@ def sparse_mm(A: CompressedMatrix, x: Tensor, reduce: str = "sum") -> Tensor:
     return A._multiply(x, {"amax": "max", "amin": "min"}.get(reduce, reduce))
 
 
-def _check_operand(x: Tensor, shape: tuple[int, int]) -> None:
+def check_operand(x: Tensor, shape: tuple[int, int]) -> None:
     if not isinstance(x, Tensor):
         raise TypeError(f"x must be a torch.Tensor, not {type(x).__name__}")
     if (x.layout != torch.strided or x.is_nested) and not (
@@ -320,25 +285,3 @@ def _check_choices(x: Tensor, reduce: str, backend: str) -> None:
         raise ValueError(f'backend "mkl" can only sum, so it cannot find a {reduce}; use "simd"')
     if backend == "mkl" and x.dtype not in DTYPES[:2]:
         raise TypeError(f'backend "mkl" takes float32 and float64, not {x.dtype}; use "simd"')
-
-
-def _checked_scale(scale: Any, name: str, size: int, side: str) -> Tensor | None:
-    if scale is None:
-        return None
-    if isinstance(scale, (np.ndarray, list, tuple)):
-        scale = torch.from_numpy(np.array(scale))
-    if not isinstance(scale, Tensor) or scale.is_complex() or scale.layout != torch.strided:
-        raise TypeError(f"{name} must be a dense vector of real numbers")
-    if not scale.is_cpu:
-        raise ValueError(f"{name} must be on the CPU, not on {scale.device}")
-    if scale.shape != (size,):
-        raise ValueError(
-            f"{name} must have shape [{size}], a number for each {side}, not {list(scale.shape)}"
-        )
-    return scale if scale.is_floating_point() else scale.double()
-
-
-def _times(a: Tensor | None, b: Tensor | None) -> Tensor | None:
-    if a is None or b is None:
-        return b if a is None else a
-    return a.double() * b

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch.compressors.rows import Rows
+from cbm_torch.csr import holds_counts
 from cbm_torch.native import lasting_tensors, ops
 
 # Weights count as left[i] · right[j] if they are this many roundings away from it, or fewer.
@@ -32,7 +33,7 @@ def factor(matrix: sp.csr_array) -> Factors | None:
     values = matrix.data
     if (values == 1).all():
         return Factors(_with_values(matrix, np.ones(len(values), np.int8)))
-    if values.min() > 0 and values.max() < 2**63 and (values % 1 == 0).all():
+    if holds_counts(matrix):
         return Factors(_with_values(matrix, values.astype(np.int64)))
     return _rank_one(matrix, _with_values(matrix, np.ones(len(values), np.int8)))
 

@@ -1,9 +1,15 @@
+import os
+import sys
+
 import numpy as np
 import pytest
 import torch
 
 from cbm_torch import kernel
 from cbm_torch.compressors import Recipe
+
+# Ranks that the tests start talk over loopback only.
+os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 
 
 @pytest.fixture(autouse=True)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.scaled import M
 
 
 class ConvergenceError(RuntimeError):
@@ -54,7 +55,10 @@ def constant(A: Any, square: bool = True) -> CompressedMatrix:
 
 def links(A: Any) -> CompressedMatrix:
     """A square matrix whose entries can be a walk's weights."""
-    A = constant(A)
+    return check_weights(constant(A))
+
+
+def check_weights(A: M) -> M:
     if any(s is not None and (s < 0).any() for s in (A._left, A._right)):
         raise ValueError("A's scales must not be negative, as they weigh the links of a walk")
     return A
@@ -93,7 +97,7 @@ def distribution(weights: Any, nodes: int, name: str) -> Tensor:
     if isinstance(weights, Mapping):
         ids, values = sparse_distribution(weights, nodes, name)
         return torch.zeros(nodes, dtype=torch.float64).index_add_(0, ids, values)
-    values = _as_float64(weights, name)
+    values = as_float64(weights, name)
     if values.dim() not in (1, 2) or len(values) != nodes:
         raise ValueError(
             f"{name} must have shape [{nodes}] or [{nodes}, k], not {list(values.shape)}"
@@ -107,11 +111,11 @@ def sparse_distribution(
     for node in weights:
         if not (isinstance(node, numbers.Integral) and 0 <= int(node) < nodes):
             raise ValueError(f"{name} names node {node!r}, which is not from 0 to {nodes - 1}")
-    values = _normalised(_as_float64(list(weights.values()), name), name)
+    values = _normalised(as_float64(list(weights.values()), name), name)
     return torch.tensor([int(node) for node in weights], dtype=torch.long), values
 
 
-def _as_float64(values: Any, name: str) -> Tensor:
+def as_float64(values: Any, name: str) -> Tensor:
     try:
         if isinstance(values, Tensor):
             return values.detach().to_dense().to("cpu", torch.float64)

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from cbm_torch import kernel
 from cbm_torch.analysis import common
+from cbm_torch.analysis.sharded import sharded_pagerank
 from cbm_torch.analysis.virtual_graph import VirtualGraph
+from cbm_torch.distributed.matrix import ShardedMatrix
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.native import ops
 
@@ -18,7 +20,7 @@ _BURST_ENTRIES = 2**27
 
 
 def pagerank(
-    A: CompressedMatrix,
+    A: CompressedMatrix | ShardedMatrix,
     damping: float = 0.85,
     personalization: Any = None,
     tol: float = 1e-10,
@@ -33,7 +35,8 @@ def pagerank(
     `personalization` says. A's scales weigh the links.
 
     Args:
-        A: a square matrix in which A[i, j] counts the links i → j.
+        A: a square matrix in which A[i, j] counts the links i → j. If it is sharded, vectors
+            and the result are this rank's part.
         damping: the chance of following a link rather than jumping.
         personalization: where jumps land: weights of shape [nodes], a dict from node to weight, or
             [nodes, k] to solve k problems at once. By default, anywhere.
@@ -46,6 +49,8 @@ def pagerank(
     >>> cbm.pagerank(cbm.from_edge_index(torch.tensor([[0, 1], [1, 0]])))
     tensor([0.5000, 0.5000], dtype=torch.float64)
     """
+    if isinstance(A, ShardedMatrix):
+        return sharded_pagerank(A, damping, personalization, tol, method, start, max_iter)
     A = common.links(A)
     common.check_damping(damping)
     common.check_limits(tol, max_iter)

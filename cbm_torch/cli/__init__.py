@@ -85,6 +85,16 @@ def _parser() -> argparse.ArgumentParser:
         "--damping", type=float, default=0.85, help="the chance of following a link (default: 0.85)"
     )
     add("--tol", type=float, default=1e-10, help="the L1 change at which to stop (default: 1e-10)")
+
+    add = command("partition", "cut a graph into a shard file for each rank").add_argument
+    add("-n", "--parts", type=_count, required=True, metavar="N", help="the number of ranks")
+    add("-o", "--output", required=True, metavar="FOLDER")
+    add(
+        "--method",
+        choices=["auto", "metis", "plain"],
+        default="auto",
+        help="auto: METIS if pymetis is installed",
+    )
     return parser
 
 

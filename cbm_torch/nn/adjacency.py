@@ -14,6 +14,7 @@ from cbm_torch import csr
 from cbm_torch.build import from_factors
 from cbm_torch.compressors import Recipe
 from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.scaled import ScaledMatrix
 from cbm_torch.weights import Factors, factor, factor_edges
 
 
@@ -28,7 +29,7 @@ class Form(NamedTuple):
 class Adjacency(NamedTuple):
     """matrix + diag(loops), with targets as rows. Only weighted graphs need `loops` apart."""
 
-    matrix: CompressedMatrix
+    matrix: ScaledMatrix
     loops: Tensor | None = None
 
     def multiply(self, x: Tensor, reduce: str, bias: Tensor | None = None) -> Tensor:
@@ -45,8 +46,10 @@ class Adjacency(NamedTuple):
         return (edge_index.flip(0) if reverse else edge_index).to(like.device), weight.to(like)
 
 
-def edges_of(adj_t: CompressedMatrix) -> tuple[Tensor, Tensor | None]:
+def edges_of(adj_t: ScaledMatrix) -> tuple[Tensor, Tensor | None]:
     """The edge list that a compressed adj_t stands for, and its weights if it is scaled."""
+    if not isinstance(adj_t, CompressedMatrix):
+        raise ValueError("a sharded adj_t serves only layers that sum or average, without hooks")
     coo = adj_t._structure.counts(adj_t._variant).tocoo()
     edges = np.repeat(np.stack([coo.col, coo.row]), coo.data, axis=1)
     edge_index = torch.from_numpy(edges.astype(np.int64))
@@ -56,7 +59,7 @@ def edges_of(adj_t: CompressedMatrix) -> tuple[Tensor, Tensor | None]:
     return edge_index, right[edge_index[0]] * left[edge_index[1]]
 
 
-def from_compressed(adj_t: CompressedMatrix, form: Form) -> Adjacency:
+def from_compressed(adj_t: ScaledMatrix, form: Form) -> Adjacency:
     """Answers as the edge list would that `adj_t` was made from."""
     matrix = adj_t.T if form.reverse else adj_t
     if not form.normalize:
@@ -111,7 +114,7 @@ def _finished(factors: Factors, form: Form, recipe: Recipe) -> Adjacency:
     return _normalized(matrix) if form.normalize else Adjacency(matrix)
 
 
-def _normalized(matrix: CompressedMatrix, loops: Tensor | None = None) -> Adjacency:
+def _normalized(matrix: ScaledMatrix, loops: Tensor | None = None) -> Adjacency:
     degree = matrix._weighted_row_sums()
     if loops is not None:
         degree = degree + loops
@@ -120,7 +123,7 @@ def _normalized(matrix: CompressedMatrix, loops: Tensor | None = None) -> Adjace
     return Adjacency(matrix.scale(scale, scale), None if loops is None else loops * scale * scale)
 
 
-def _remaining_loops(matrix: CompressedMatrix, has_loop: Tensor, form: Form) -> Tensor:
+def _remaining_loops(matrix: ScaledMatrix, has_loop: Tensor, form: Form) -> Tensor:
     """In a weighted edge list, a loop that exists keeps its weight."""
     left, right = matrix._scale_vectors()
     return torch.where(has_loop, left * right, form.loop_weight)

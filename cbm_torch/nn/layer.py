@@ -16,10 +16,11 @@ from torch_geometric.nn import MessagePassing
 
 from cbm_torch.adj_t import CompressedTensor
 from cbm_torch.autograd import varies
-from cbm_torch.matrix import DTYPES, REDUCTIONS, CompressedMatrix
+from cbm_torch.matrix import DTYPES, REDUCTIONS
 from cbm_torch.native import lasting_tensors
 from cbm_torch.nn import cache
 from cbm_torch.nn.adjacency import Adjacency, Form, edges_of, from_compressed
+from cbm_torch.scaled import ScaledMatrix
 
 _SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
 Call = dict[str, Any]
@@ -97,7 +98,7 @@ class CompressedLayer(MessagePassing):
     def _through_pyg(self, call: Call) -> Tensor:
         graph, x = call["edge_index"], _sources(call["x"])
         layer: Any = self
-        if isinstance(graph, CompressedMatrix):
+        if isinstance(graph, ScaledMatrix):
             edge_index, weight = edges_of(graph)
             if weight is not None and "edge_weight" not in call:
                 raise ValueError(f"{self} can take a scaled adj_t only as a plain sum or mean")
@@ -159,7 +160,7 @@ class CompressedLayer(MessagePassing):
         # It lives where PyG keeps its own, so that whatever clears one clears the other, and as a
         # plain tuple, so that a pickled layer names no private class.
         cached = getattr(self, "_cached_edge_index", None)
-        return Adjacency(*cached) if cached and isinstance(cached[0], CompressedMatrix) else None
+        return Adjacency(*cached) if cached and isinstance(cached[0], ScaledMatrix) else None
 
     def _adjacency(self, call: Call) -> Adjacency | None:
         form = Form(*self._normalization(), self._reverses)
@@ -171,7 +172,7 @@ class CompressedLayer(MessagePassing):
             graph, weight = self._cached_edge_index
             call = {"x": call["x"], "edge_index": graph, "edge_weight": weight}
             form = Form(False, 0, form.reverse)
-        if isinstance(call["edge_index"], CompressedMatrix):
+        if isinstance(call["edge_index"], ScaledMatrix):
             if call.get("edge_weight") is not None:
                 raise ValueError(
                     "edge_weight cannot go with a compressed adj_t, which has no order of edges; "

@@ -1,0 +1,32 @@
+"""cbm-torch partition"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from cbm_torch import csr
+from cbm_torch.cli import say
+from cbm_torch.cli.source import open_source
+from cbm_torch.distributed.files import write_shards
+from cbm_torch.distributed.partition import partition
+
+
+def run(args: argparse.Namespace) -> tuple[Any, str]:
+    source = open_source(args)
+    matrix = csr.to_csr(source.to_scipy())
+    if not csr.holds_counts(matrix):
+        raise ValueError("shards hold counts, not this graph's weights; --no-weights ignores them")
+    say("partitioning")
+    cut = partition(matrix, args.parts, args.method)
+    write_shards(matrix, source.ids, cut.part_of, args.parts, Path(args.output))
+    largest = max(cut.work) / max(1, sum(cut.work))
+    text = (
+        f"{args.output}: {args.parts} shards ({cut.method}). The largest has {largest:.0%} of the "
+        f"work, and a product sends {cut.boundary:,} rows."
+    )
+    return {
+        "output": args.output,
+        "method": cut.method,
+        "work": cut.work,
+        "boundary_rows": cut.boundary,
+    }, text

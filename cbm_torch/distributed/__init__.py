@@ -1,0 +1,6 @@
+"""A matrix whose rows are spread over the ranks of torch.distributed."""
+
+from cbm_torch.distributed.files import load_shard
+from cbm_torch.distributed.matrix import ShardedMatrix, shard
+
+__all__ = ["ShardedMatrix", "load_shard", "shard"]

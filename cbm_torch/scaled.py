@@ -1,0 +1,106 @@
+"""What the compressed matrix and its sharded kin share: diag(left) A diag(right), for counts A."""
+
+from abc import ABC, abstractmethod
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+M = TypeVar("M", bound="ScaledMatrix")
+
+
+class ScaledMatrix(ABC):
+    """Layers ask nothing more of a matrix than this."""
+
+    _left: Tensor | None
+    _right: Tensor | None
+    __array_ufunc__ = None  # so that NumPy does not take it for an array of one object
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    @abstractmethod
+    def T(self: M) -> M: ...
+
+    @property
+    @abstractmethod
+    def _sides(self) -> tuple[int, int]:
+        """The numbers of rows and of columns that this process holds."""
+
+    @abstractmethod
+    def _with_scales(self: M, left: Tensor | None, right: Tensor | None) -> M: ...
+
+    @abstractmethod
+    def _with_diagonal(self: M, count: int) -> M: ...
+
+    @abstractmethod
+    def _row_sums(self) -> Tensor:
+        """The number of entries in each row, whatever the scales."""
+
+    @abstractmethod
+    def _multiply(
+        self, x: Tensor, reduce: str = "sum", backend: str = "auto", bias: Tensor | None = None
+    ) -> Tensor: ...
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return self._multiply(x)
+
+    def scale(self: M, left: Any = None, right: Any = None) -> M:
+        """diag(left) A diag(right), sharing this matrix's plan. The scales may require gradients.
+
+        Args:
+            left: a vector with one number for each row.
+            right: a vector with one number for each column.
+        """
+        rows, columns = self._sides
+        return self._with_scales(
+            times(self._left, checked_scale(left, "left", rows, "row")),
+            times(self._right, checked_scale(right, "right", columns, "column")),
+        )
+
+    def _unscaled(self: M) -> M:
+        return self._with_scales(None, None)
+
+    @property
+    def _is_scaled(self) -> bool:
+        return self._left is not None or self._right is not None
+
+    def _weighted_row_sums(self) -> Tensor:
+        if not self._is_scaled:
+            return self._row_sums()
+        (left, right), pattern = self._scale_vectors(), self._unscaled()
+        # Counting is exact, so a row whose weights are all zero keeps no trace of rounding.
+        return left * torch.where(pattern @ (right != 0).double() > 0, pattern @ right, 0)
+
+    def _scale_vectors(self) -> tuple[Tensor, Tensor]:
+        """In float64, with ones for a scale that is absent."""
+
+        def filled(scale: Tensor | None, size: int) -> Tensor:
+            return torch.ones(size, dtype=torch.float64) if scale is None else scale.double()
+
+        return filled(self._left, self._sides[0]), filled(self._right, self._sides[1])
+
+
+def checked_scale(scale: Any, name: str, size: int, side: str) -> Tensor | None:
+    if scale is None:
+        return None
+    if isinstance(scale, (np.ndarray, list, tuple)):
+        scale = torch.from_numpy(np.array(scale))
+    if not isinstance(scale, Tensor) or scale.is_complex() or scale.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense vector of real numbers")
+    if not scale.is_cpu:
+        raise ValueError(f"{name} must be on the CPU, not on {scale.device}")
+    if scale.shape != (size,):
+        raise ValueError(
+            f"{name} must have shape [{size}], a number for each {side}, not {list(scale.shape)}"
+        )
+    return scale if scale.is_floating_point() else scale.double()
+
+
+def times(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    if a is None or b is None:
+        return b if a is None else a
+    return a.double() * b

@@ -1,0 +1,223 @@
+"""Real ranks, which talk over loopback."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from datetime import timedelta
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+import torch.distributed as dist
+import torch_geometric.nn as pyg
+from graphs import ROOT, clustered, edges_of, run_python
+from torch.nn.parallel import DistributedDataParallel
+
+import cbm_torch as cbm
+from cbm_torch.cli import main
+from cbm_torch.distributed import load_shard, shard
+from cbm_torch.distributed.partition import partition
+
+EXAMPLE = ROOT / "examples/train_distributed.py"
+BOUNDS = [0, 45, 45, 60]  # uneven, with an empty shard
+
+
+@pytest.fixture(autouse=True)
+def _one_thread_each(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def graph():
+    matrix = clustered(np.random.default_rng(0), 60, 60)
+    matrix.data[::7] = 2
+    return matrix
+
+
+def check_products(rank, own):
+    for matrix, inputs in [(graph(), own), (graph()[:, :21], slice(7 * rank, 7 * rank + 7))]:
+        held = None if inputs is own else 7
+        A, dense = (
+            shard(matrix[own], "cbm", local_columns=held),
+            torch.from_numpy(matrix.toarray()).double(),
+        )
+        assert A.shape == matrix.shape
+        assert A.degrees().tolist() == matrix.sum(1)[own].tolist()
+        assert A.T.degrees().tolist() == matrix.sum(0)[inputs].tolist()
+        for learned in (False, True):
+            whole = [
+                torch.rand(s).double().requires_grad_()
+                for s in [(2, matrix.shape[1], 5), 60, matrix.shape[1]]
+            ]
+            x, left, right = (
+                t[part].detach()
+                for t, part in zip(whole, [(slice(None), inputs), own, inputs], strict=True)
+            )
+            parts = x.requires_grad_(), left.requires_grad_(learned), right.requires_grad_(learned)
+            out, expected = (
+                A.scale(left, right) @ x,
+                (whole[1][:, None] * dense * whole[2]) @ whole[0],
+            )
+            out.sin().sum().backward()
+            expected.sin().sum().backward()
+            torch.testing.assert_close([out, x.grad], [expected[:, own], whole[0].grad[:, inputs]])
+            if learned:
+                torch.testing.assert_close(
+                    [p.grad for p in parts[1:]], [whole[1].grad[own], whole[2].grad[inputs]]
+                )
+        vector = torch.rand(60).double()
+        mean = dense.T @ vector / dense.sum(0).clamp(min=1)
+        torch.testing.assert_close(cbm.matmul(A.T, vector[own], "mean"), mean[inputs])
+        outside = np.ones(matrix.shape[1], bool)
+        outside[inputs] = False
+        assert sum(A._boundary.receiving) == np.count_nonzero(matrix[own].sum(0) * outside)
+
+
+def check_gcn(rank, own):
+    x, stock = torch.rand(60, 6).double(), pyg.GCNConv(6, 4).double()
+    expected = stock(x, edges_of(graph()))
+    expected.square().sum().backward()
+    for adj_t in (shard(graph()[own]).T, shard(graph().T.tocsr()[own])):
+        conv = cbm.nn.GCNConv(6, 4, cached=True).double()
+        conv.load_state_dict(stock.state_dict())
+        model = DistributedDataParallel(conv)
+        out = model(x[own], adj_t)
+        (3 * out.square().sum()).backward()
+        torch.testing.assert_close(out, expected[own])
+        torch.testing.assert_close(
+            [p.grad for p in conv.parameters()], [p.grad for p in stock.parameters()]
+        )
+
+
+def check_pagerank(rank, own):
+    A, network = shard(graph()[own]), nx.from_scipy_sparse_array(graph(), create_using=nx.DiGraph)
+    for jump in (None, np.arange(60) < 5):
+        weights = None if jump is None else dict(enumerate(jump * 1.0))
+        expected = list(nx.pagerank(network, personalization=weights, tol=1e-14).values())
+        scores = cbm.pagerank(A, personalization=None if jump is None else jump[own])
+        np.testing.assert_allclose(scores, expected[own], atol=1e-9)
+
+
+def check_disagreements(rank, own):
+    A, rows = shard(graph()[own]), own.stop - own.start
+    for call, message in [
+        (lambda: shard(graph()[own, : 60 - rank]), "disagree on the number of columns"),
+        (lambda: shard(graph()[own, :50]), "local_columns"),
+        (lambda: shard(graph()[own] * (0.5 if rank == 0 else 1)), "counts|rank 0 had bad input"),
+        (lambda: A @ torch.ones(rows, 3 + rank), "disagree on x's width"),
+        (lambda: A @ torch.ones(rows + (rank == 2), 3), "must have shape|rank 2 had bad input"),
+        (lambda: (A.T if rank else A) @ torch.ones(rows), "transposed"),
+        (lambda: cbm.pagerank(A, 0.5 + rank / 10), "disagree on damping"),
+        (lambda: cbm.pagerank(A, personalization=torch.zeros(rows)), "all zero"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert (A @ torch.ones(rows)).tolist() == A.degrees().tolist()
+
+
+def check_shard_files(folder):
+    A, nodes, ids = load_shard(folder / "three")
+    x = torch.rand(60, 2).double()
+    assert ids.tolist() == nodes.tolist()
+    torch.testing.assert_close(A @ x[nodes], torch.from_numpy(graph() @ x.numpy())[nodes])
+    with pytest.raises(ValueError, match="of 3 was given shard"):
+        load_shard(folder / "four")
+
+
+def one_rank(rank, folder):
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), 3, rank)
+    torch.manual_seed(0)
+    for check in (check_products, check_gcn, check_pagerank, check_disagreements):
+        check(rank, slice(BOUNDS[rank], BOUNDS[rank + 1]))
+    check_shard_files(folder)
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+def test_three_ranks(tmp_path, capsys):
+    sp.save_npz(tmp_path / "graph.npz", graph())
+    for parts, name in [(3, "three"), (4, "four")]:
+        assert (
+            main(
+                [
+                    "partition",
+                    str(tmp_path / "graph.npz"),
+                    f"-n{parts}",
+                    "-o",
+                    str(tmp_path / name),
+                    "--json",
+                ]
+            )
+            == 0
+        )
+        assert len(json.loads(capsys.readouterr().out)["work"]) == parts
+    torch.multiprocessing.spawn(one_rank, (tmp_path,), nprocs=3)
+
+
+def test_shard_needs_a_process_group():
+    with pytest.raises(ValueError, match="init_process_group"):
+        shard(graph())
+
+
+@pytest.mark.parametrize("method", ["metis", "plain"])
+def test_partitions_balance_the_work_and_keep_the_boundary_small(method, rng):
+    mesh, order = nx.to_scipy_sparse_array(nx.grid_2d_graph(40, 40)), rng.permutation(1600)
+    cut = partition(mesh[order][:, order], 4, method)
+    assert cut.method == method
+    assert max(cut.work) < 1.05 * sum(cut.work) / 4
+    assert 0 < cut.boundary < 300  # the shuffled order would give about 3,000
+    assert partition(sp.csr_array((2, 2)), 5, method).part_of.max() < 5
+
+
+def losses(output):
+    return {
+        int(epoch): float(loss) for epoch, loss in re.findall(r"Epoch (\d+): loss ([\d.]+)", output)
+    }
+
+
+def test_a_killed_rank_fails_the_other_and_training_resumes(tmp_path):
+    checkpoint = f"--checkpoint={tmp_path / 'run.pt'}"
+    meeting = {
+        **os.environ,
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(free_port()),
+        "WORLD_SIZE": "2",
+    }
+    command = [sys.executable, EXAMPLE, checkpoint, "--epochs=1000000"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    first, second = (
+        subprocess.Popen(command, env=meeting | {"RANK": rank}, **pipes) for rank in "01"
+    )
+    try:
+        early = "".join(first.stdout.readline() for _ in range(3))
+        second.kill()
+        assert "Rank 0 cannot go on" in first.communicate(timeout=150)[1]
+    finally:
+        for process in (first, second):
+            process.kill()
+            process.communicate()
+    assert first.returncode == 1
+
+    done = torch.load(tmp_path / "run.pt")["epoch"]
+    torchrun = (
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+    )
+    resumed = losses(run_python(*torchrun, EXAMPLE, checkpoint, f"--epochs={done + 3}").stdout)
+    alone = losses(run_python(EXAMPLE, f"--epochs={done + 3}").stdout)
+    assert list(resumed) == [done + 1, done + 2, done + 3]
+    for epoch, loss in (losses(early) | resumed).items():
+        assert loss == pytest.approx(alone[epoch], rel=1e-4)
