@@ -17,3 +17,5 @@ venv/bin/pip wheel --quiet --no-deps cbm_torch-*.tar.gz
 venv/bin/pip install --quiet cbm_torch-*.whl
 test "$(venv/bin/pip freeze | grep '^torch==')" = "$torch_before"
 venv/bin/python examples/gcn_inference.py < /dev/null
+printf "a,b\nb,c\n" > edges.csv
+venv/bin/cbm-torch pagerank edges.csv

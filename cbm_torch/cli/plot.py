@@ -32,6 +32,7 @@ def draw(
             extent=(0, max(1, plan.columns), max(1, plan.rows), 0),
         )
         axes.set(title=f"{title}: {plan.entries:,} entries", xlabel="column", ylabel="row")
+        axes.locator_params(nbins=4)
     if plans[1].sums:
         after.set_xlabel(f"column ({plans[1].sums:,} shared sums are not drawn)")
     figure.colorbar(shown, ax=after, label="entries in a pixel")
