@@ -106,6 +106,11 @@ def test_hits(method, web):
         assert l1(ours, as_vector(theirs)) < 1e-9
 
 
+def test_hits_where_the_top_singular_value_is_repeated():
+    for scores in cbm.hits(cbm.compress(np.roll(np.eye(5), 1, 1))):
+        assert scores.tolist() == pytest.approx([0.2] * 5)
+
+
 def salsa_by_walking(dense):
     by_row = dense / np.maximum(dense.sum(1, keepdims=True), 1e-300)
     by_column = dense / np.maximum(dense.sum(0), 1e-300)
@@ -290,6 +295,8 @@ def test_every_solver_says_when_it_fails(solve):
         (lambda A: cbm.pagerank(cbm.compress(np.ones((2, 3)))), "square"),
         (lambda A: cbm.hits(cbm.compress(np.ones((2, 3)))), "square"),
         (lambda A: cbm.local_pagerank(A, -1), "node -1"),
+        (lambda A: cbm.local_pagerank(A, torch.tensor([False, False, True])), "node False"),
+        (lambda A: cbm.eigenvectors(cbm.compress(np.eye(40, k=1))), "no cycle"),
         (lambda A: cbm.random_walk(A, {0: 1}, -1), "steps"),
         (lambda A: cbm.eigenvectors(A, 4), "at most 3"),
         (lambda A: cbm.laplacian_eigenvectors(A), "symmetric"),

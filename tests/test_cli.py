@@ -67,6 +67,8 @@ def test_inspect(command, tmp_path):
 def test_inspect_takes_saved_empty_and_weighted_graphs(command, tmp_path):
     cbm.save(cbm.KacheTree.from_scipy(cbm.read_graph("edges.csv").matrix), "tree")
     assert "4 × 4, 5 entries" in command("inspect", "tree").out
+    (tmp_path / "sides").write_text("% bip unweighted\n1 1\n1 2\n2 1\n")
+    assert "bipartite" in command("pagerank", "sides", status=1).err
     (tmp_path / "empty").touch()
     assert "0 entries" in command("inspect", "empty").out
     (tmp_path / "weighted").write_text("% asym posweighted\n1 1 .5\n1 2 1\n2 1 1\n2 2 1\n")

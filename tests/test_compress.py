@@ -126,6 +126,13 @@ def test_from_edge_index_counts_each_edge():
     assert cbm.from_edge_index(edge_index, (2, 5)).shape == (2, 5)
 
 
+def test_edges_in_any_order(rng):
+    for nodes in (1, 7, 300, 3000):
+        edges = rng.integers(nodes, size=(2, 12 * nodes))
+        expected = sp.coo_array((np.ones(12 * nodes), tuple(edges)), shape=(nodes, nodes))
+        assert_same_matrix(cbm.from_edge_index(edges, nodes).to_scipy(), expected)
+
+
 def test_a_wide_and_nearly_empty_matrix_is_cheap():
     columns = 2**31 - 2
     matrix = sp.csr_array((np.ones(2), [5, columns - 1], [0, 2]), shape=(1, columns))

@@ -2,6 +2,7 @@ import bz2
 import gzip
 import io
 import lzma
+from collections import Counter
 
 import pytest
 import scipy.io
@@ -80,6 +81,11 @@ def test_published_values():
         "My graph, version 2\n\nSOURCE,Target\n1,20\n20,3\n1,20\n3,3\n",
         "Edges of 2019\nperson\tfriend of\n1\t20\n20\t3\n1\t20\n3\t3\n",
         ',to,from,note\n0,20,1,"two\nlines, ""quoted"""\n1,3,20,\n2,20,1,x\n3,3,3,y\n',
+        ",follower,followee\n0,1,20\n1,20,3\n2,1,20\n3,3,3\n",
+        '"source" "target"\n"1" 1 20\n"2" 20 3\n"3" 1 20\n"4" 3 3\n',
+        "follower,followee,start,end\n1,20,5,6\n20,3,5,6\n1,20,5,6\n3,3,5,6\n",
+        "time,src_ip,dst_ip\n9,1,20\n9,20,3\n9,1,20\n9,3,3\n",
+        "# weight source target\n9 1 20\n9 20 3\n9 1 20\n9 3 3\n",
         "1.0 2.0e+01 1700000000\n20.0 3.0 1700000001\n+1 20 5\n3 3 6\n",
         "1 20 {}\n20 3 {'weight': 4}\n1 20 {}\n3 3 {}\n",
     ],
@@ -95,6 +101,9 @@ def test_numbers_as_people_write_them(content, read):
         'Zoë "de la Rue"\n"de la Rue" Al\n# a remark\nZoë "de la Rue"\n',
         "Friends;\nFrom;To\nZoë;de la Rue\nde la Rue;Al\n Zoë ; de la Rue\n",
         "#source\ttarget\nZoë\tde la Rue\nde la Rue\tAl\nZoë\tde la Rue\n",
+        "sep=;\nZoë;de la Rue\nde la Rue;Al\nZoë;de la Rue\n",
+        "Edges, 2020\nsource,target\nZoë,de la Rue\nde la Rue,Al\nZoë,de la Rue\n",
+        "Zoë,de la Rue,NA\nde la Rue,Al,1\nZoë,de la Rue,2\n",
         "who,whom,times\nZoë,de la Rue,1\nde la Rue,Al,5\nZoë,de la Rue,2\n",
     ],
 )
@@ -132,6 +141,15 @@ def test_rows_that_straddle_chunks(end, prefix, read, rng, monkeypatch):
             read(content + "7")
 
 
+@pytest.mark.parametrize(("gap", "end"), [("\t", "\n"), (",", "\r\n"), (" ", "\r")])
+def test_a_long_file_of_numbers(gap, end, read, rng):
+    pairs = rng.integers(300, size=(3000, 2)) * 7
+    content = "".join(f"{a}{gap}{b}{end}" for a, b in pairs)
+    assert edges(read(content)) == Counter(map(tuple, pairs.tolist()))
+    with pytest.raises(ValueError, match="line 3001: the id '007'"):
+        read(f"{content}007{gap}1{end}{content}")
+
+
 def test_ids(read):
     assert read("007 7\n7 010\n").ids.tolist() == ["007", "7", "010"]
     assert read(f"{10**21} 9\n").ids.tolist() == ["9", str(10**21)]
@@ -139,6 +157,12 @@ def test_ids(read):
     assert read("1 x\n2 3\n", names=True, header=False).ids.tolist() == ["1", "2", "3", "x"]
     assert edges(read("#a,b\nb,#a\n", comments=False)) == {("#a", "b"): 1, ("b", "#a"): 1}
     assert edges(read("Zoe\u0308,a\nZo\u00eb,a\n")) == {("Zoë", "a"): 2}
+    assert edges(read("a b {'weight': 1, 'color': 'r'}\nb a {}\n")) == {
+        ("a", "b"): 1,
+        ("b", "a"): 1,
+    }
+    assert read("al,bo\ncy,al\n1,2\n2,3\n3,4\n4,5\n", names=True).matrix.nnz == 6
+    assert read(",0,1\n0,5,6\n1,6,7\n", header=True).ids.tolist() == [5, 6, 7]
     assert read("0 2\n", num_nodes=4).matrix.toarray()[0].tolist() == [0, 0, 1, 0]
     assert read("").matrix.shape == read("source,target\n").matrix.shape == (0, 0)
 
@@ -194,6 +218,20 @@ MTX = "%%MatrixMarket matrix coordinate real general\n"
         ("0,1\n1,2\n#N/A,3\n", {}, "line 3: the id '#N/A'"),
         ("Source,Type,Weight\na,Directed,1\n", {}, "line 1: .* only one end"),
         ("copied: " + MTX + "2 2 1\n1 1 1\n", {}, "banner"),
+        ("node1 node2\nnode2 node3\nnode3 node1\n", {}, "line 1: .* header or an edge"),
+        ("al,bo\ncy,di\n1,2\n2,3\n3,4\n4,5\n", {}, "line 1: .* broken edge"),
+        ("1 2\n3,4\n4,5\n5,6\n", {}, "line 1: .* broken edge"),
+        ("1 x 3\n1 2\n2 3\n", {}, "line 1: .* broken edge"),
+        ("2\t3\t4\n1\t\t5\n3\t4\t5\n", {}, "line 2: the target is missing"),
+        ("a b 0,5\nb c 0,7\n", {}, "delimiter"),
+        ("source,target\na,b\nsource,target\nb,c\n", {}, "edge 2 repeats the header"),
+        ("#a,#b\n#b,#c\n", {}, "may be a name"),
+        ("a -> b\nb -> c\n", {}, "arrows"),
+        ("(1, 2)\n(2, 3)\n", {}, "brackets"),
+        ("1.23457E+11,5\n7,5\n", {}, "rounded"),
+        ("source,target,weight\n1,2,0,5\n2,3,1,5\n", {"weights": True}, "fewer titles"),
+        (MTX + "3 3 1\n1 2 2 3\n", {}, "more than the 3 numbers"),
+        ("0 1\n", {"encoding": "zlib"}, "no text encoding"),
         ("0 x\n1 2\n2 3\n", {}, "line 1: .* broken edge"),
         ("0 1\n1 2.5\n3 4\n", {}, "line 2: the id '2.5'"),
         ("0 1\n1 2 3 4\n2 3\n", {}, "line 2: it has 4 fields"),

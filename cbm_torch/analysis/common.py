@@ -109,7 +109,9 @@ def sparse_distribution(
     weights: Mapping[int, float], nodes: int, name: str
 ) -> tuple[Tensor, Tensor]:
     for node in weights:
-        if not (isinstance(node, numbers.Integral) and 0 <= int(node) < nodes):
+        if isinstance(node, bool) or not (
+            isinstance(node, numbers.Integral) and 0 <= int(node) < nodes
+        ):
             raise ValueError(f"{name} names node {node!r}, which is not from 0 to {nodes - 1}")
     values = _normalised(as_float64(list(weights.values()), name), name)
     return torch.tensor([int(node) for node in weights], dtype=torch.long), values
@@ -121,7 +123,7 @@ def as_float64(values: Any, name: str) -> Tensor:
             return values.detach().to_dense().to("cpu", torch.float64)
         return torch.from_numpy(np.array(values, np.float64))
     except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers: a tensor, an array or a dict") from None
+        raise TypeError(f"{name} must be a tensor or an array of numbers") from None
 
 
 def _normalised(values: Tensor, name: str) -> Tensor:

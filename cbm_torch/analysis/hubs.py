@@ -31,13 +31,17 @@ def hits(A: CompressedMatrix, tol: float = 1e-10, *, max_iter: int = 1000) -> Sc
     x = A.T._weighted_row_sums().clone()
     if not x.any():
         return x, x.clone()
-    # Lanczos gets close much sooner than the power steps, which then confirm or finish its work.
-    with suppress(ArpackError):
-        if len(x) > 2:
-            operator = A.to_linear_operator()
-            top = eigsh(operator.T @ operator, 1, v0=x.numpy(), maxiter=max_iter, tol=tol / 100)[1]
-            x = torch.from_numpy(np.abs(top[:, 0]))
-    authorities, residual = common.iterate(lambda a: _unit(A.T @ (A @ a)), _unit(x), tol, max_iter)
+
+    def settle(start: Tensor) -> tuple[Tensor, float]:
+        return common.iterate(lambda a: _unit(A.T @ (A @ a)), _unit(start), tol, max_iter)
+
+    # Power steps come first: where the top singular value is repeated, they define the answer.
+    authorities, residual = settle(x)
+    if not residual <= tol and len(x) > 2:
+        with suppress(ArpackError):
+            operator, start = A.to_linear_operator(), authorities.numpy()
+            top = eigsh(operator.T @ operator, 1, v0=start, maxiter=max_iter, tol=tol / 100)[1]
+            authorities, residual = settle(torch.from_numpy(np.abs(top[:, 0])))
     scores = _unit(A @ authorities), authorities
     if not residual <= tol:
         raise common.not_converged("HITS", residual, tol, scores)

@@ -8,9 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.sparse import linalg
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from cbm_torch.analysis import common
+from cbm_torch.analysis.virtual_graph import VirtualGraph
 from cbm_torch.matrix import CompressedMatrix
 
 # A block with a few vectors to spare converges even where the wanted eigenvalues have close rivals.
@@ -30,6 +32,8 @@ def eigenvectors(
         values, vectors = (np.linalg.eigh if symmetric else np.linalg.eig)(_dense(A))
     elif _is_zero(A):
         values, vectors = np.zeros(k), np.eye(A.shape[0], k)
+    elif not symmetric and _has_no_cycle(A):
+        raise ValueError("A has no cycle, so its eigenvalues are all 0; see singular_vectors")
     else:
         solver, which = (linalg.eigsh, "LA") if symmetric else (linalg.eigs, "LR")
         values, vectors = _arpack(solver, A.to_linear_operator(), k, tol, max_iter, which=which)
@@ -133,6 +137,15 @@ def _is_tiny(A: CompressedMatrix, k: int) -> bool:
 
 def _is_zero(A: CompressedMatrix) -> bool:
     return not (A @ torch.from_numpy(np.random.default_rng(0).random(A.shape[1]))).any()
+
+
+def _has_no_cycle(A: CompressedMatrix) -> bool:
+    """ARPACK would find values near such a matrix's spectrum that are far from being in it."""
+    graph = VirtualGraph(A).edges
+    return (
+        connected_components(graph, connection="strong")[0] == graph.shape[0]
+        and not graph.diagonal().any()
+    )
 
 
 def _dense(A: CompressedMatrix) -> np.ndarray:

@@ -34,8 +34,8 @@ class VirtualGraph:
         sources = np.concatenate([owners, holder[children], parents])
         targets = np.concatenate([terms, holder[parent[children]], holder[parents]])
         ones = np.ones(len(sources), np.int64)
-        self._edges = sp.coo_array((ones, (sources, targets)), shape=(self.size, self.size))
-        self.matrix = compress(self._edges, "none")
+        self.edges = sp.coo_array((ones, (sources, targets)), shape=(self.size, self.size))
+        self.matrix = compress(self.edges, "none")
         self._left, self._right = A._scale_vectors()
 
     def padded(self, x: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ class VirtualGraph:
 
     def components(self) -> tuple[Tensor, Tensor]:
         """For each node as a hub, and as an authority, the component that its links put it in."""
-        sources, targets = self._edges.row, self._edges.col
+        sources, targets = self.edges.row, self.edges.col
         reached = self._reach(self.matrix.T, self._left).numpy()[sources] > 0
         leading = self._reach(self.matrix, self._right).numpy()[targets] > 0
         targets = np.where(targets < self.real, targets + self.size, targets)

@@ -21,8 +21,10 @@ def _column(value: str) -> int | str:
 
 
 def _count(value: str) -> int:
-    if not value.isdecimal() or int(value) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {value!r}")
+    if not value.isdecimal() or not 1 <= int(value) < 2**31 - 1:
+        raise argparse.ArgumentTypeError(
+            f"must be a whole number from 1 to 2**31 - 2, not {value!r}"
+        )
     return int(value)
 
 

@@ -56,6 +56,8 @@ def open_source(args: argparse.Namespace) -> Source:
         options["delimiter"] = "\t"
     if not saved.is_saved(path):
         graph = read_graph(path, comments=args.comments, **options)
+        if graph.column_ids is not graph.ids and args.command in ("pagerank", "partition"):
+            raise ValueError(f"{path} is bipartite: its rows and columns are different nodes")
         source = Source(graph.matrix, graph.ids)
     elif any(value is not None for value in options.values()):
         raise ValueError(f"{path} is a saved file, so the options for reading do not apply")

@@ -97,7 +97,7 @@ class ShardedMatrix(ScaledMatrix):
             if reduce not in ("sum", "mean") or backend not in ("auto", "simd") or x.is_sparse:
                 raise ValueError('a sharded matrix takes a dense x, "sum" or "mean", and "simd"')
             facts["x's width"] = x.shape[-1] if x.dim() > 1 else 1
-            facts["x's batch size"] = x.shape[:-2].numel()
+            facts["x's batch dimensions"] = hash(tuple(x.shape[:-2]))
             facts["x's dtype"] = DTYPES.index(x.dtype)
             facts["whether x needs a gradient"] = varies(x) or varies(self._right)
             facts["the matrix's rows"] = self.shape[0]

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 from cbm_torch import csr
 from cbm_torch.io import text
-from cbm_torch.io.dialect import ABSENT, BLANKS, Dialect, Options, sniff
+from cbm_torch.io.dialect import ABSENT, SAMPLE_BYTES, Dialect, Options, sniff
 from cbm_torch.io.graph import Graph
-from cbm_torch.native import ops
+from cbm_torch.io.rows import BLANKS
+from cbm_torch.native import MAX_SIZE, ops
 
 _LONGEST_ROW = 2**24
 
@@ -19,11 +21,13 @@ _LONGEST_ROW = 2**24
 def read(chunks: Iterator[bytes], options: Options) -> Graph:
     head, second = next(chunks, b""), next(chunks, b"")
     dialect = sniff(head, not second, options)
-    skipped = sum(map(len, head[: 2**20].splitlines(True)[: dialect.skipped_lines]))
+    skipped = sum(map(len, head[:SAMPLE_BYTES].splitlines(True)[: dialect.skipped_lines]))
     sources, targets, weights, mirrored, names = _parse(
         itertools.chain([head[skipped:], second], chunks), dialect, options
     )
 
+    if names is not None and dialect.end_titles and options.header is None:
+        _refuse_second_header(sources, targets, names, dialect.end_titles)
     if options.num_nodes is not None:
         ids = column_ids = np.arange(options.num_nodes)
     elif dialect.symmetry == "bip":  # KONECT numbers each side from 1
@@ -93,28 +97,31 @@ def _parse(
     return same[sources], same[targets], weights, mirrored, list(distinct)
 
 
+def _refuse_second_header(
+    sources: np.ndarray, targets: np.ndarray, names: list[str], titles: list[str]
+) -> None:
+    """Files that were joined end to end repeat their header, which among names reads as an edge."""
+    plain = np.array([name.lower().lstrip("\ufeff") for name in names], object)
+    repeats = (plain == titles[0])[sources] & (plain == titles[1])[targets]
+    if repeats.any():
+        raise ValueError(f"edge {repeats.argmax() + 1} repeats the header; remove that line")
+
+
 def _renumbered(
     ends: list[np.ndarray], names: list[str] | None
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The ids that occur, sorted, and each end as an index into them."""
     low, high = min(int(e.min(initial=0)) for e in ends), max(int(e.max(initial=0)) for e in ends)
-    if low < 0 or high > 4 * len(ends[0]) + 2**20:
+    if low < 0 or high > min(4 * len(ends[0]) + 2**20, MAX_SIZE - 1):
         ids, places = np.unique(np.concatenate(ends), return_inverse=True)
         return ids.astype(np.int64), np.split(places, len(ends))
-    occurs = np.zeros(high + 1, bool)
-    for end in ends:
-        occurs[end] = True
-    ids = np.flatnonzero(occurs)
-    if names is None and len(ids) == high + 1:
-        return ids, ends
-    if names is not None:
-        digits = all(re.fullmatch("[0-9]+", name) for name in names)
-        width = (
-            max(map(len, names), default=0) if digits else 0
-        )  # so that long codes sort as numbers
-        ids = np.array(
-            sorted(ids.tolist(), key=lambda i: (names[i].zfill(width), names[i])), np.int64
-        )
-    place = np.zeros(high + 1, np.int32)
-    place[ids] = np.arange(len(ids))
-    return ids if names is None else np.array(names, object)[ids], [place[end] for end in ends]
+    if names is None:
+        tensors = [torch.from_numpy(end) for end in (*ends, ends[0][:0])]
+        return ops.renumber(tensors[0], tensors[1], high + 1).numpy(), ends
+    used = np.unique(np.concatenate(ends)) if len(ends) == 1 else np.arange(len(names))
+    digits = all(re.fullmatch("[0-9]+", name) for name in names)
+    width = max(map(len, names), default=0) if digits else 0  # so that long codes sort as numbers
+    order = np.array(sorted(used.tolist(), key=lambda i: (names[i].zfill(width), names[i])), int)
+    place = np.zeros(len(names), np.int32)
+    place[order] = np.arange(len(order))
+    return np.array(names, object)[order], [place[end] for end in ends]

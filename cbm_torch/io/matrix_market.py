@@ -3,6 +3,7 @@
 import io
 import re
 
+import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
@@ -43,6 +44,11 @@ def read(text: bytes) -> Graph:
     if entries == 0 and not text[sizes.end() :].strip():
         return numbered(sp.csr_array((rows, columns)), 1)
     _check_entries(text, sizes.end(), kind)
+    numbers = entries * (2 if b"pattern" in kind else 3)
+    if stated and _count_words(text, sizes.end()) > numbers:
+        raise ValueError(
+            f"the entries hold more than the {numbers:,} numbers that line {line} states"
+        )
 
     comments = b"\n%" * (line - 2)  # so that SciPy's messages name the right lines
     clean = b"%%MatrixMarket" + kind + comments + b"\n" + text[sizes.start() :] + b"\n"
@@ -60,3 +66,8 @@ def _check_entries(text: bytes, start: int, kind: bytes) -> None:
         raise ValueError(
             f"line {line}: {strays[:1].decode('latin-1')!r} has no place among these entries"
         )
+
+
+def _count_words(text: bytes, start: int) -> int:
+    is_blank = np.frombuffer(text, np.uint8, offset=start) <= ord(" ")
+    return int(np.count_nonzero(is_blank[:-1] > is_blank[1:]))

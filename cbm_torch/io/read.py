@@ -1,6 +1,5 @@
 """Tells a graph file's format from its content, and hands it to that format's reader."""
 
-import codecs
 import itertools
 import numbers
 import os
@@ -70,15 +69,17 @@ def _check(options: Options, encoding: str | None) -> None:
     if mark is not None and not (len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'):
         raise ValueError(f"delimiter must be one ASCII character, not {mark!r}")
     try:
-        codecs.lookup(encoding or "utf-8")
+        "a".encode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"encoding {encoding!r} is unknown") from None
+        raise ValueError(f"encoding {encoding!r} is no text encoding that Python knows") from None
 
 
 def _read(path: Path, format: str | None, options: Options, encoding: str | None) -> Graph:
     format = format or _binary_format(path)
     if format in ("npz", "bvgraph"):
         return _whole(npz.read(path) if format == "npz" else bvgraph.read(path), options)
+    if format is None and ".sif" in path.suffixes:
+        raise ValueError("Cytoscape's SIF is not supported; export a table of edges instead")
     rest = text.chunks(path, encoding)
     head, second = next(rest, b""), next(rest, b"")
     chunks: Iterator[bytes] = itertools.chain([head, second], rest)

@@ -166,7 +166,9 @@ class KacheTree(SuccinctMatrix):
             verb = "multiply" if multiplies else "combine"
             raise ValueError(f"cannot {verb} matrices of shapes {self.shape} and {other.shape}")
         shape = self.shape[0], other.shape[1]
-        work = self._nodes * other._nodes // 64 if multiplies else self._nodes + other._nodes
+        work = (
+            self._nodes * other._nodes // 64 if multiplies else (self._nodes + other._nodes) // 16
+        )
         operands = *self._fields, *other._fields
         return KacheTree(
             shape, interruptible(ops.kache_combine, work, *operands, operation, height_for(shape))

@@ -8,6 +8,26 @@
 #include "core/memory.h"
 
 namespace cbm {
+namespace {
+
+// In a short list, counting the smaller items has no branch to mispredict, and beats comparing.
+void sort_list(Index* items, int64_t size) {
+  constexpr int kShort = 64;
+  if (size > kShort) return std::sort(items, items + size);
+  Index copy[kShort];
+  const int padded = (size + 7) / 8 * 8;
+  std::fill(std::copy_n(items, size, copy), copy + padded, kMaxIndex);
+  std::fill_n(items, size, std::numeric_limits<Index>::min());
+  for (int i = 0; i < size; ++i) {
+    int smaller = 0;
+    for (int k = 0; k < padded; ++k) smaller += copy[k] < copy[i];
+    items[smaller] = copy[i];
+  }
+  // Equal items all went to one place, and now fill the gap after it.
+  for (int i = 1; i < size; ++i) items[i] = std::max(items[i], items[i - 1]);
+}
+
+}  // namespace
 
 Lists group_by(Span<Index> keys, Index groups) {
   Lists lists;
@@ -51,7 +71,7 @@ Lists sorted_groups(const Team& team, Span<Index> keys, Span<Index> values, Inde
       lists.items[ends[pairs[k].first]++] = pairs[k].second;
     for (int64_t key = first, start = starts[band]; key < last; start = ends[key++]) {
       const auto begin = lists.items.begin() + start, end = lists.items.begin() + ends[key];
-      if (!std::is_sorted(begin, end)) std::sort(begin, end);
+      if (!std::is_sorted(begin, end)) sort_list(&*begin, end - begin);
     }
   });
   return lists;

@@ -126,6 +126,27 @@ class Scanner {
   const char delimiter_;
 };
 
+// Most large files are two plain numbers to a line. Takes such lines for as long as they last.
+void read_plain_pairs(Scanner& scanner, const Dialect& dialect, Edges& edges) {
+  const uint64_t limit = dialect.id_limit;  // as unsigned, -1 is no limit
+  const char* at = scanner.at;
+  const auto number = [&](uint64_t& value) {
+    const char* const first = at;
+    for (value = 0; at - first < 18 && unsigned(*at - '0') < 10; ++at)
+      value = 10 * value + (*at - '0');
+    return at > first && (*first != '0' || at == first + 1) && value < limit;
+  };
+  for (uint64_t source, target; scanner.end - at > 40; scanner.at = ++at, ++scanner.line) {
+    if (!number(source) || !(dialect.delimiter ? *at == dialect.delimiter : is_blank(*at))) return;
+    ++at;
+    if (!number(target)) return;
+    at += *at == '\r';
+    if (*at != '\n') return;
+    edges.sources.push_back(source);
+    edges.targets.push_back(target);
+  }
+}
+
 class EdgeReader {
  public:
   explicit EdgeReader(const Dialect& dialect) : dialect_(dialect) {}
@@ -204,7 +225,12 @@ class EdgeReader {
 Edges read_edges(Text text, int64_t first_line, bool last, const Dialect& dialect) {
   EdgeReader reader(dialect);
   Scanner scanner(text, first_line, dialect.delimiter);
+  const bool plain = !dialect.names && dialect.source == 0 && dialect.target == 1 &&
+                     dialect.weight == kNone && dialect.type == kNone;
+  reader.edges.sources.reserve(text.size() / 8);
+  reader.edges.targets.reserve(text.size() / 8);
   while (true) {
+    if (plain) read_plain_pairs(scanner, dialect, reader.edges);
     const int64_t line = reader.edges.next_line = scanner.line;
     reader.edges.consumed = scanner.at - text.data();
     if (scanner.at == scanner.end) break;

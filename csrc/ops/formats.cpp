@@ -44,6 +44,31 @@ std::tuple<Tensor, Tensor> read_bvgraph_op(Tensor bytes, int64_t nodes, int64_t 
   return {to_tensor(graph.indptr), to_tensor(graph.items)};
 }
 
+// Replaces each id by its rank among those that occur, and returns those.
+Tensor renumber_op(Tensor sources, Tensor targets, int64_t size) {
+  std::vector<uint64_t> occurs(as_index(size, "size") / 64 + 1);
+  const Span<Index> ends[] = {as_span<Index>(sources, "sources"),
+                              as_span<Index>(targets, "targets")};
+  for (Span<Index> ids : ends) {
+    for (Index id : ids) {
+      require(id >= 0 && id < size, "each id", "must be below the size");
+      occurs[id >> 6] |= uint64_t(1) << (id & 63);
+    }
+  }
+  std::vector<int64_t> found;
+  std::vector<Index> rank(size);
+  for (Index id = 0; id < size; ++id) {
+    if (occurs[id >> 6] >> (id & 63) & 1) rank[id] = found.size(), found.push_back(id);
+  }
+  for (Span<Index> ids : ends) {
+    if (int64_t(found.size()) == size) break;
+    Team(usable_threads()).for_each(ids.size(), 1 << 16, [&](int64_t k, int) {
+      const_cast<Index&>(ids[k]) = rank[ids[k]];
+    });
+  }
+  return to_tensor(found);
+}
+
 std::tuple<Tensor, Tensor> sort_edges_op(Tensor keys, Tensor values, int64_t groups) {
   const Span<Index> rows = as_span<Index>(keys, "keys");
   const auto outside = [&](Index row) { return row < 0 || row >= groups; };
@@ -64,6 +89,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def(
       "read_bvgraph(Tensor bytes, int nodes, int arcs, int window, int shortest_interval, int "
       "zeta, Tensor(a!) monitor) -> (Tensor, Tensor)");
+  m.def("renumber(Tensor(a!) sources, Tensor(b!) targets, int size) -> Tensor");
   m.def("sort_edges(Tensor keys, Tensor values, int groups) -> (Tensor, Tensor)");
 }
 
@@ -71,6 +97,7 @@ STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
   m.impl("read_edges", TORCH_BOX(&read_edges_op));
   m.impl("read_integer_lines", TORCH_BOX(&read_integer_lines_op));
   m.impl("read_bvgraph", TORCH_BOX(&read_bvgraph_op));
+  m.impl("renumber", TORCH_BOX(&renumber_op));
   m.impl("sort_edges", TORCH_BOX(&sort_edges_op));
 }
 

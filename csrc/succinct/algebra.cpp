@@ -25,8 +25,9 @@ struct Part {
 // Levels above `height` hold only the first quadrant, and are left out.
 template <class Work, class Split, class Solve>
 BitWriter in_parts(const Team& team, Work whole, int level, int height, Split split, Solve solve) {
+  const size_t wanted = team.size() == 1 ? 1 : kPartsWanted;
   std::vector<Part<Work>> parts = {{0, std::move(whole)}};
-  for (; level > height || (level > 2 * kBlockLevel && parts.size() < kPartsWanted); --level) {
+  for (; level > height || (level > 2 * kBlockLevel && parts.size() < wanted); --level) {
     std::vector<Part<Work>> smaller;
     for (const auto& part : parts) {
       split(part.work, [&](int quadrant, Work work) {
@@ -38,8 +39,11 @@ BitWriter in_parts(const Team& team, Work whole, int level, int height, Split sp
   team.for_each(parts.size(), 1, [&](int64_t k, int) {
     BitWriter subtree;  // on this thread's stack, away from the other threads' cache lines
     solve(parts[k].work, level, subtree);
+    if (parts.size() > 1) subtree.shrink_to_fit();
     parts[k].subtree = std::move(subtree);
   });
+
+  if (level == height && parts.size() == 1) return std::move(parts[0].subtree);
 
   int64_t bits = parts.size() * height * kSignatureBits;
   for (const auto& part : parts) bits += part.subtree.size();
@@ -60,25 +64,40 @@ struct Merger {
   BitWriter& out;
   int64_t next_a, next_b;
 
-  bool merge(bool in_a, bool in_b) {
-    if (!in_b) return in_a && pass(a, next_a, operation != SetOperation::kIntersection);
-    if (!in_a) return pass(b, next_b, operation == SetOperation::kUnion);
+  bool merge(int level, bool in_a, bool in_b) {
+    if (!in_b) return in_a && pass(a, next_a, level, operation != SetOperation::kIntersection);
+    if (!in_a) return pass(b, next_b, level, operation == SetOperation::kUnion);
     const unsigned x = a.signature(next_a++), y = b.signature(next_b++);
-    if (x < kLastLevel) {
-      team.poll();
-      return write_node(out,
-                        [&](int quadrant) { return merge(x >> quadrant & 1, y >> quadrant & 1); });
-    }
-    const unsigned cells = kQuadrants & (operation == SetOperation::kUnion          ? x | y
-                                         : operation == SetOperation::kIntersection ? x & y
-                                                                                    : x & ~y);
-    if (cells != 0) out.append(cells | kLastLevel, kSignatureBits);
-    return cells != 0;
+    if (level == kBlockLevel) return merge_block(x, y);
+    team.poll();
+    return write_node(out, [&](int k) { return merge(level - 1, x >> k & 1, y >> k & 1); });
   }
 
-  bool pass(const KacheTree& tree, int64_t& next, bool keep) {
+  bool merge_block(unsigned x, unsigned y) {
+    const int64_t position = out.size();
+    out.append(0, kSignatureBits);
+    unsigned signature = 0;
+    for (unsigned rest = x | y; rest != 0; rest &= rest - 1) {
+      const int k = __builtin_ctz(rest);
+      const unsigned p = read_quarter(a, next_a, x >> k & 1),
+                     q = read_quarter(b, next_b, y >> k & 1);
+      const unsigned cells = operation == SetOperation::kUnion          ? p | q
+                             : operation == SetOperation::kIntersection ? p & q
+                                                                        : p & ~q;
+      signature |= write_quarter(out, cells) << k;
+    }
+    signature == 0 ? out.drop(kSignatureBits) : out.fill(position, signature);
+    return signature != 0;
+  }
+
+  bool pass(const KacheTree& tree, int64_t& next, int level, bool keep) {
     const int64_t first = next;
-    next = tree.signature(first) >= kLastLevel ? first + 1 : tree.skip(first, 1);
+    if (level > kBlockLevel) {
+      next = tree.skip(first, 1);
+    } else {
+      for (int left = count_nibble(tree.signature(next++)); left > 0; --left)
+        next += 1 + count_nibble(tree.signature(next));
+    }
     if (keep) out.copy(tree.words, first * kSignatureBits, next * kSignatureBits);
     return keep;
   }
@@ -157,8 +176,8 @@ BitWriter combine(const Team& team, const KacheTree& a, const KacheTree& b,
       if (left[k] != kNone || right[k] != kNone) emit(k, Nodes{left[k], right[k]});
     }
   };
-  const auto solve = [&](Nodes nodes, int, BitWriter& out) {
-    Merger{team, a, b, operation, out, nodes.first, nodes.second}.merge(nodes.first != kNone,
+  const auto solve = [&](Nodes nodes, int level, BitWriter& out) {
+    Merger{team, a, b, operation, out, nodes.first, nodes.second}.merge(level, nodes.first != kNone,
                                                                         nodes.second != kNone);
   };
   const Nodes roots = {a.nodes > 0 ? 0 : kNone, b.nodes > 0 ? 0 : kNone};

@@ -13,7 +13,7 @@ using Word = uint64_t;
 
 inline Word low_bits(int width) { return width >= 64 ? ~Word(0) : (Word(1) << width) - 1; }
 inline int bit_length(Word value) { return value == 0 ? 0 : 64 - __builtin_clzll(value); }
-inline int64_t words_for_bits(int64_t bits) { return bits / 64 + 2; }
+inline int64_t words_for_bits(int64_t bits) { return (bits >> 6) + 2; }
 
 // Without the instruction, the compiler's builtin is a call.
 inline int count_bits(Word word) {
@@ -34,13 +34,17 @@ class BitWriter {
   int64_t size() const { return size_; }
   const Word* data() const { return words_.data(); }
 
-  void reserve(int64_t bits) { words_.reserve(words_for_bits(bits)); }
+  void reserve(int64_t bits) {
+    words_.resize(std::max<size_t>(words_.size(), words_for_bits(bits)));
+  }
 
   // `value` has no bits beyond `width`.
   void append(Word value, int width) {
+    make_room(width);
+    // Only zeros follow the last bit, so the next word need not be read.
+    words_[size_ >> 6] |= value << (size_ & 63);
+    words_[(size_ >> 6) + 1] = value >> 1 >> (63 - (size_ & 63));
     size_ += width;
-    if (int64_t(words_.size()) < words_for_bits(size_)) words_.push_back(0);
-    fill(size_ - width, value);
   }
 
   void copy(const Word* words, int64_t first, int64_t end) {
@@ -57,12 +61,22 @@ class BitWriter {
   // Takes back bits that are still zero.
   void drop(int width) { size_ -= width; }
 
+  void shrink_to_fit() {
+    words_.resize(words_for_bits(size_));
+    words_.shrink_to_fit();
+  }
+
   std::vector<Word> finish() {
     words_.resize(words_for_bits(size_));
     return std::move(words_);
   }
 
  private:
+  void make_room(int width) {
+    const size_t needed = words_for_bits(size_ + width);
+    if (__builtin_expect(words_.size() < needed, false)) words_.resize(needed + needed / 4);
+  }
+
   std::vector<Word> words_ = {0, 0};
   int64_t size_ = 0;
 };

@@ -20,11 +20,7 @@ Word spread(Word value) {
 Word read_block(const KacheTree& tree, int64_t& next) {
   Word z = 0;
   for (unsigned quarters = tree.signature(next++); quarters != 0; quarters &= quarters - 1) {
-    Word signatures = bits_at(tree.words, next++ * kSignatureBits);
-    for (unsigned pairs = signatures & kQuadrants; pairs != 0; pairs &= pairs - 1, ++next) {
-      signatures >>= kSignatureBits;
-      z |= (signatures & kQuadrants) << (16 * __builtin_ctz(quarters) + 4 * __builtin_ctz(pairs));
-    }
+    z |= Word(read_quarter(tree, next, true)) << 16 * __builtin_ctz(quarters);
   }
   return from_z_order(z);
 }
@@ -36,16 +32,7 @@ bool write_block(BitWriter& out, Word block) {
   const Word z = to_z_order(block);
   return write_node(out, [&](int quarter) {
     const unsigned cells = z >> 16 * quarter & 0xFFFF;
-    if (cells == 0) return false;
-    Word signatures = 0;
-    int width = kSignatureBits;
-    for (int pair = 0; pair < 4; ++pair) {
-      const Word four = cells >> 4 * pair & kQuadrants, any = four != 0;
-      signatures |= any << pair | (four | any << 4) << width;
-      width += any * kSignatureBits;
-    }
-    out.append(signatures, width);
-    return true;
+    return cells != 0 && write_quarter(out, cells);
   });
 }
 

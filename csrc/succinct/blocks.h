@@ -26,6 +26,38 @@ inline Word boolean_product(Word a, Word b) {
   return product;
 }
 
+// The 16 cells under a node of level 2, in Z order, or none if it is not `present`. This and the
+// next have no branch, since a branch on each quadrant would mostly be mispredicted.
+inline unsigned read_quarter(const KacheTree& tree, int64_t& next, bool present) {
+  // Where the signatures of each set of quadrants go, as shifts: 63 reads nothing.
+  static constexpr auto kShifts = [] {
+    std::array<std::array<uint8_t, 4>, 16> shifts{};
+    for (int set = 0; set < 16; ++set) {
+      for (int k = 0, place = 0; k < 4; ++k)
+        shifts[set][k] = set >> k & 1 ? ++place * kSignatureBits : 63;
+    }
+    return shifts;
+  }();
+  const Word bits = bits_at(tree.words, next * kSignatureBits) & (-Word(present) >> 1);
+  const auto& shifts = kShifts[bits & kQuadrants];
+  next += present + count_nibble(bits & kQuadrants);
+  unsigned cells = 0;
+  for (int k = 0; k < 4; ++k) cells |= (bits >> shifts[k] & kQuadrants) << 4 * k;
+  return cells;
+}
+
+inline bool write_quarter(BitWriter& out, unsigned cells) {
+  Word signatures = 0;
+  int width = (cells != 0) * kSignatureBits;
+  for (int k = 0; k < 4; ++k) {
+    const Word four = cells >> 4 * k & kQuadrants, any = four != 0;
+    signatures |= any << k | (four | any << 4) << width;
+    width += any * kSignatureBits;
+  }
+  out.append(signatures, width);
+  return cells != 0;
+}
+
 // Writes a block's subtree, and says whether it had one.
 bool write_block(BitWriter& out, Word block);
 
