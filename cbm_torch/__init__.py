@@ -25,7 +25,8 @@ if TYPE_CHECKING or not _runs_the_command():
     )
     from cbm_torch.analysis.common import ConvergenceError
     from cbm_torch.analysis.hubs import hits, salsa
-    from cbm_torch.analysis.pagerank import local_pagerank, pagerank
+    from cbm_torch.analysis.local_pagerank import local_pagerank
+    from cbm_torch.analysis.pagerank import pagerank
     from cbm_torch.analysis.spectral import eigenvectors, laplacian_eigenvectors, singular_vectors
     from cbm_torch.analysis.walks import neighbourhood_sizes, random_walk
     from cbm_torch.build import bicliques, compress, from_edge_index

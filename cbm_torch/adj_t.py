@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from cbm_torch.matrix import PRODUCTS, CompressedMatrix, register_tree, sparse_mm
+from cbm_torch.matrix import PRODUCTS, CompressedMatrix, sparse_mm
+from cbm_torch.pytree import register_tree
 from cbm_torch.structure import Structure, Variant
 
 _PRODUCTS = (*PRODUCTS, Tensor.matmul, Tensor.mm, Tensor.__matmul__)

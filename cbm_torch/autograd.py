@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.utils.weak import WeakIdKeyDictionary
 
 from cbm_torch import kernel
+from cbm_torch.modes import is_eager, is_legacy_batch, varies
 from cbm_torch.structure import Structure, Variant
 
 OptTensor = Tensor | None
@@ -35,26 +35,20 @@ def product(
         return kernel.run(structure, variant, backend, x, left, right, bias)
     if varies(left) or varies(right):
         return _scaled_outside(structure, variant, backend, x, left, right, bias)
-    if torch.compiler.is_compiling() or _is_batched(x):
+    if torch.compiler.is_compiling() or is_legacy_batch(x):
         return _operator(x, left, right, bias, *operator_arguments(structure, variant), backend)
     return _Product.apply(x, left, right, bias, (structure, variant, backend))
 
 
-def _is_batched(x: Tensor) -> bool:
-    """Whether x is batched by the older vmap, which `jacobian(vectorize=True)` uses."""
-    return torch._C._functorch.is_legacy_batchedtensor(x)
-
-
 def _nothing_watches(x: Tensor, *vectors: OptTensor) -> bool:
     """Whether the product may skip autograd, which takes longer than a small graph does."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if not is_eager() or is_legacy_batch(x):
         return False
-    if _is_batched(x):
-        return False
-    for tensor in (x, *vectors):
-        if tensor is not None and tensor.requires_grad and torch.is_grad_enabled():
-            return False
-    return forward_ad._current_level < 0
+    if torch.is_grad_enabled():
+        for tensor in (x, *vectors):
+            if tensor is not None and tensor.requires_grad:
+                return False
+    return True
 
 
 def row_sums(structure: Structure, variant: Variant) -> Tensor:
@@ -65,10 +59,19 @@ def row_sums(structure: Structure, variant: Variant) -> Tensor:
     return structure.plan_for(variant).row_sums
 
 
-def scaled(rows: Tensor, scale: Tensor, structure: Structure, variant: Variant) -> Tensor:
-    """As in CSR, the scale of a row without entries touches nothing."""
-    scale = torch.where(row_sums(structure, variant) > 0, scale.to(rows.dtype), 0)
+def scaled(rows: Tensor, scale: OptTensor, counts: Tensor | None = None) -> Tensor:
+    """As in CSR, the scale of a row whose count of entries is 0 touches nothing."""
+    if scale is None:
+        return rows
+    scale = scale.to(rows.dtype)
+    if counts is not None:
+        scale = torch.where(counts > 0, scale, 0)
     return rows * (scale if rows.dim() == 1 else scale[:, None])
+
+
+def savable(*scales: OptTensor) -> list[OptTensor]:
+    """Saving scales, rather than keeping them, lets autograd notice a change in place."""
+    return [s.clone() if s is not None and s.is_inference() else s for s in scales]
 
 
 def summed_dtype(x: Tensor) -> torch.dtype:
@@ -79,19 +82,6 @@ def _packed(vector: OptTensor, dtype: torch.dtype) -> OptTensor:
     if vector is None or (vector.dtype is dtype and vector.is_contiguous()):
         return vector
     return vector.to(dtype).contiguous()
-
-
-def varies(tensor: OptTensor) -> bool:
-    """Whether a derivative or a batch is being taken over the tensor."""
-    if tensor is None:
-        return False
-    if tensor.requires_grad and torch.is_grad_enabled():
-        return True
-    if torch.compiler.is_compiling():
-        return False
-    if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        return True
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def _scaled_outside(
@@ -106,10 +96,10 @@ def _scaled_outside(
     """Leaves scales that vary to torch's own multiplication, which has every derivative."""
     out = x.to(summed_dtype(x))
     if right is not None:
-        out = scaled(out, right, structure, variant.flipped())
+        out = scaled(out, right, row_sums(structure, variant.flipped()))
     out = product(structure, variant, backend, out)
     if left is not None:
-        out = scaled(out, left, structure, variant)
+        out = scaled(out, left, row_sums(structure, variant))
     return (out if bias is None else out + bias).to(x.dtype)
 
 
@@ -134,8 +124,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         _, left, right, _, ctx.matrix = inputs
-        # Saving, rather than keeping, lets autograd notice a scale that is changed in place.
-        scales = [s.clone() if s is not None and s.is_inference() else s for s in (left, right)]
+        scales = savable(left, right)
         ctx.save_for_backward(*scales)
         ctx.save_for_forward(*scales)
 

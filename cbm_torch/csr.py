@@ -12,7 +12,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch.native import MAX_SIZE, lasting_tensors, ops
+from cbm_torch.modes import lasting_tensors, outside_torch_func
+from cbm_torch.native import MAX_SIZE, ops
 
 Shape = tuple[int, int]
 
@@ -42,13 +43,22 @@ def to_coo(matrix: Any) -> sp.coo_array:
     return matrix
 
 
+def from_lists(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, columns: int
+) -> sp.csr_array:
+    """Wraps the lists that native code made, which need no check."""
+    if len(indices) <= MAX_SIZE:
+        indptr = indptr.astype(np.int32)  # or SciPy widens the indices to match
+    return sp.csr_array((values, indices, indptr), shape=(len(indptr) - 1, columns))
+
+
 def from_edges(rows: np.ndarray, columns: np.ndarray, shape: Shape) -> sp.csr_array:
     """The matrix that counts the pairs, which are known to be in range."""
     with lasting_tensors():
         pairs = (torch.from_numpy(np.require(a, np.int32, ["C", "W"])) for a in (rows, columns))
         indptr, indices = (array.numpy() for array in ops.sort_edges(*pairs, shape[0]))
     kind = np.int32 if len(rows) <= MAX_SIZE else np.int64
-    matrix = sp.csr_array((np.ones(len(rows), kind), indices, indptr.astype(kind)), shape=shape)
+    matrix = from_lists(indptr, indices, np.ones(len(rows), kind), shape[1])
     matrix.sum_duplicates()
     return matrix
 
@@ -112,7 +122,7 @@ def to_numpy(tensor: Tensor, name: str) -> np.ndarray:
         raise ValueError(f"{name} must be on the CPU, not on {tensor.device}; call .cpu() on it")
     if type(tensor) is not Tensor and hasattr(tensor, "as_tensor"):  # PyG's EdgeIndex
         tensor = tensor.as_tensor()
-    with torch._C._DisableFuncTorch():
+    with outside_torch_func():
         return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 

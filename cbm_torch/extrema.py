@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 
 from cbm_torch import kernel
-from cbm_torch.autograd import OptTensor, operator_arguments, restore, scaled, summed_dtype
+from cbm_torch.autograd import (
+    OptTensor,
+    operator_arguments,
+    restore,
+    row_sums,
+    scaled,
+    summed_dtype,
+)
+from cbm_torch.modes import is_eager
 from cbm_torch.structure import Structure, Variant
 
 
@@ -24,7 +32,7 @@ def extremum(
     """The largest or smallest left[i] · right[j] · x[j] over the entries (i, j) of each row."""
     terms = x.to(summed_dtype(x))
     if right is not None:
-        terms = scaled(terms, right, structure, variant.flipped())
+        terms = scaled(terms, right, row_sums(structure, variant.flipped()))
     terms = terms[:, None] if x.dim() == 1 else terms.movedim(-2, 0)
     shape, terms = terms.shape[1:], terms.flatten(1)
 
@@ -35,13 +43,9 @@ def extremum(
 
     out = find(largest)
     if left is not None:
-        if (
-            torch.compiler.is_compiling()
-            or torch._C._are_functorch_transforms_active()
-            or (left < 0).any()
-        ):
+        if not is_eager() or (left < 0).any():
             out = torch.where(left[:, None] < 0, find(not largest), out)
-        out = scaled(out, left, structure, variant)
+        out = scaled(out, left, row_sums(structure, variant))
     if x.dim() != 2:
         out = out[:, 0] if x.dim() == 1 else out.unflatten(1, shape).movedim(0, -2)
     return out.to(x.dtype)

@@ -9,15 +9,15 @@ import scipy.sparse as sp
 import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from cbm_torch import autograd, extrema, kernel
 from cbm_torch.linear_operator import linear_operator
+from cbm_torch.modes import varies
+from cbm_torch.pytree import register_tree
 from cbm_torch.report import Report, describe
-from cbm_torch.scaled import ScaledMatrix, checked_scale, times
+from cbm_torch.scaled import DTYPES, ScaledMatrix, check_operand, checked_scale
 from cbm_torch.structure import AS_IS, Structure, Variant
 
-DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 REDUCTIONS = ("sum", "mean", "max", "min")
 # The functions through which torch multiplies a sparse matrix by a dense one.
 PRODUCTS = (torch.sparse.mm, torch.mm, torch.spmm, torch.matmul, torch.mv)
@@ -121,11 +121,9 @@ class CompressedMatrix(ScaledMatrix):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._assemble(state, Structure.restore)
-        diagonal, square = self._variant.diagonal, self.shape[0] == self.shape[1]
-        if self._variant.transposed not in (True, False) or diagonal not in (
-            AS_IS,
-            *[0, 1] * square,
-        ):
+        transposed, diagonal, _ = self._variant
+        diagonals = (AS_IS, 0, 1) if self.shape[0] == self.shape[1] else (AS_IS,)
+        if transposed not in (True, False) or diagonal not in diagonals:
             raise ValueError("the stored matrix names a variant that does not exist")
         checked_scale(self._left, "left", self.shape[0], "row")
         checked_scale(self._right, "right", self.shape[1], "column")
@@ -157,22 +155,16 @@ class CompressedMatrix(ScaledMatrix):
         _check_choices(x, reduce, backend)
         if x.is_sparse:
             return self._multiply_sparse(x, reduce, backend)
-        left = self._left
+        structure, variant = self._structure, self._variant
         if reduce in ("max", "min"):
-            out = extrema.extremum(
-                self._structure, self._variant, x, left, self._right, reduce == "max"
-            )
+            out = extrema.extremum(structure, variant, x, self._left, self._right, reduce == "max")
             return out if bias is None else out + bias
-        if reduce == "mean":
-            left = times(left, self._row_sums().clamp(min=1).reciprocal())
-        return autograd.product(self._structure, self._variant, backend, x, left, self._right, bias)
+        left = self._mean_scale() if reduce == "mean" else self._left
+        return autograd.product(structure, variant, backend, x, left, self._right, bias)
 
     def _multiply_sparse(self, x: Tensor, reduce: str, backend: str) -> Tensor:
-        if (
-            reduce != "sum"
-            or backend == "mkl"
-            or any(map(autograd.varies, (x, self._left, self._right)))
-        ):
+        needs_gradient = any(map(varies, (x, self._left, self._right)))
+        if reduce != "sum" or backend == "mkl" or needs_gradient:
             raise ValueError(
                 "a sparse x takes only a plain sum, without gradients; call .to_dense()"
             )
@@ -191,23 +183,6 @@ class CompressedMatrix(ScaledMatrix):
             is_coalesced=True,
             check_invariants=False,
         )
-
-
-def register_tree(kind: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
-    """Lets torch.export take this type as an argument, and safe loading open it."""
-
-    def flatten_with_keys(value: Any) -> tuple[list[Any], Any]:
-        leaves, context = flatten(value)
-        return [(pytree.SequenceKey(i), leaf) for i, leaf in enumerate(leaves)], context
-
-    pytree.register_pytree_node(
-        kind,
-        flatten,
-        unflatten,
-        serialized_type_name=f"cbm_torch.{kind.__name__}",
-        flatten_with_keys_fn=flatten_with_keys,
-    )
-    torch.serialization.add_safe_globals([kind])
 
 
 def _flatten(matrix: CompressedMatrix) -> tuple[list[Any], str]:
@@ -254,24 +229,6 @@ def matmul(A: ScaledMatrix, x: Tensor, reduce: str = "sum", backend: str = "auto
 def sparse_mm(A: CompressedMatrix, x: Tensor, reduce: str = "sum") -> Tensor:
     """`torch.sparse.mm`, which has other names for two of the reductions."""
     return A._multiply(x, {"amax": "max", "amin": "min"}.get(reduce, reduce))
-
-
-def check_operand(x: Tensor, shape: tuple[int, int]) -> None:
-    if not isinstance(x, Tensor):
-        raise TypeError(f"x must be a torch.Tensor, not {type(x).__name__}")
-    if (x.layout != torch.strided or x.is_nested) and not (
-        x.is_sparse and x.dim() == x.sparse_dim() == 1
-    ):
-        raise TypeError("x must be dense, or a sparse COO vector; call .to_dense() on it")
-    if x.dtype not in DTYPES:
-        raise TypeError(f"x must be float32, float64, bfloat16 or float16, not {x.dtype}")
-    if not x.is_cpu:
-        raise ValueError(f"x must be on the CPU, not on {x.device}")
-    if x.dim() == 0 or x.shape[-2 if x.dim() > 1 else 0] != shape[1]:
-        raise ValueError(
-            f"x must have shape [{shape[1]}] or [..., {shape[1]}, width] to multiply a "
-            f"{shape[0]} × {shape[1]} matrix, not {list(x.shape)}"
-        )
 
 
 def _check_choices(x: Tensor, reduce: str, backend: str) -> None:

@@ -1,7 +1,5 @@
 """Loads the C++ library, whose operators are defined in csrc/ops."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -17,10 +15,3 @@ ops = torch.ops.cbm_native
 
 # Rows, columns and shared sums are numbered in 32 bits.
 MAX_SIZE = 2**31 - 2
-
-
-@contextmanager
-def lasting_tensors() -> Iterator[None]:
-    """Makes ordinary tensors, fit to be cached, even inside inference mode or torch.func."""
-    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():
-        yield

@@ -15,7 +15,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch.native import MAX_SIZE, lasting_tensors, ops
+from cbm_torch.csr import from_lists
+from cbm_torch.modes import lasting_tensors
+from cbm_torch.native import MAX_SIZE, ops
 
 NO_PARENT = -1
 
@@ -110,9 +112,7 @@ class Plan:
             indptr, indices, places, repeats = (t.numpy() for t in ops.expand(*self.fields))
         counts = np.ones(len(indices), np.int64 if len(repeats) else np.int8)
         counts[places] = repeats
-        if len(indices) < 2**31:
-            indptr = indptr.astype(np.int32)  # or SciPy widens the indices to match
-        return sp.csr_array((counts, indices, indptr), shape=(self.rows, self.columns))
+        return from_lists(indptr, indices, counts, self.columns)
 
 
 def join(plans: list[Plan]) -> Plan:

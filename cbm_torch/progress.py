@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from cbm_torch.native import lasting_tensors
+from cbm_torch.modes import lasting_tensors
 
 T = TypeVar("T")
 

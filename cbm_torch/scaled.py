@@ -1,6 +1,7 @@
 """What the compressed matrix and its sharded kin share: diag(left) A diag(right), for counts A."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,13 +9,33 @@ import torch
 from torch import Tensor
 
 M = TypeVar("M", bound="ScaledMatrix")
+DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+
+
+class Holders:
+    """The processes that hold a matrix's rows: here, just this one. `Ranks` is the other case."""
+
+    def together(self) -> AbstractContextManager[dict[str, int]]:
+        """If the block fails in one process, or the facts that it states differ, all raise."""
+        return nullcontext({})
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over the processes. It may overwrite `values`."""
+        return values
+
+    def largest(self, values: Tensor) -> Tensor:
+        return values
+
+
+ALONE = Holders()
 
 
 class ScaledMatrix(ABC):
-    """Layers ask nothing more of a matrix than this."""
+    """Layers and PageRank ask nothing more of a matrix than this."""
 
     _left: Tensor | None
     _right: Tensor | None
+    _holders = ALONE
     __array_ufunc__ = None  # so that NumPy does not take it for an array of one object
 
     @property
@@ -57,8 +78,8 @@ class ScaledMatrix(ABC):
         """
         rows, columns = self._sides
         return self._with_scales(
-            times(self._left, checked_scale(left, "left", rows, "row")),
-            times(self._right, checked_scale(right, "right", columns, "column")),
+            _times(self._left, checked_scale(left, "left", rows, "row")),
+            _times(self._right, checked_scale(right, "right", columns, "column")),
         )
 
     def _unscaled(self: M) -> M:
@@ -73,7 +94,12 @@ class ScaledMatrix(ABC):
             return self._row_sums()
         (left, right), pattern = self._scale_vectors(), self._unscaled()
         # Counting is exact, so a row whose weights are all zero keeps no trace of rounding.
-        return left * torch.where(pattern @ (right != 0).double() > 0, pattern @ right, 0)
+        has_weight = pattern @ (right != 0).double() > 0
+        return torch.where(has_weight, left, 0) * (pattern @ right)
+
+    def _mean_scale(self) -> Tensor | None:
+        """The left scale under which each row's sum is its mean."""
+        return _times(self._left, self._row_sums().clamp(min=1).reciprocal())
 
     def _scale_vectors(self) -> tuple[Tensor, Tensor]:
         """In float64, with ones for a scale that is absent."""
@@ -82,6 +108,24 @@ class ScaledMatrix(ABC):
             return torch.ones(size, dtype=torch.float64) if scale is None else scale.double()
 
         return filled(self._left, self._sides[0]), filled(self._right, self._sides[1])
+
+
+def check_operand(x: Tensor, shape: tuple[int, int]) -> None:
+    if not isinstance(x, Tensor):
+        raise TypeError(f"x must be a torch.Tensor, not {type(x).__name__}")
+    if (x.layout != torch.strided or x.is_nested) and not (
+        x.is_sparse and x.dim() == x.sparse_dim() == 1
+    ):
+        raise TypeError("x must be dense, or a sparse COO vector; call .to_dense() on it")
+    if x.dtype not in DTYPES:
+        raise TypeError(f"x must be float32, float64, bfloat16 or float16, not {x.dtype}")
+    if not x.is_cpu:
+        raise ValueError(f"x must be on the CPU, not on {x.device}")
+    if x.dim() == 0 or x.shape[-2 if x.dim() > 1 else 0] != shape[1]:
+        raise ValueError(
+            f"x must have shape [{shape[1]}] or [..., {shape[1]}, width] to multiply a "
+            f"{shape[0]} × {shape[1]} matrix, not {list(x.shape)}"
+        )
 
 
 def checked_scale(scale: Any, name: str, size: int, side: str) -> Tensor | None:
@@ -100,7 +144,7 @@ def checked_scale(scale: Any, name: str, size: int, side: str) -> Tensor | None:
     return scale if scale.is_floating_point() else scale.double()
 
 
-def times(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+def _times(a: Tensor | None, b: Tensor | None) -> Tensor | None:
     if a is None or b is None:
         return b if a is None else a
     return a.double() * b

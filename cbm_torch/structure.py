@@ -12,19 +12,12 @@ from torch.func import debug_unwrap
 from cbm_torch.compressors import UNCOMPRESSED, Recipe
 from cbm_torch.compressors.rows import Rows
 from cbm_torch.csr import with_diagonal
-from cbm_torch.native import lasting_tensors, ops
+from cbm_torch.format_version import FORMAT_VERSION, check_version
+from cbm_torch.modes import lasting_tensors
+from cbm_torch.native import ops
 from cbm_torch.plan import Plan, join
 
-FORMAT_VERSION = 1
 AS_IS = -1
-
-
-def check_version(version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"this was stored in format {version}, by a newer cbm-torch; "
-            f"this one reads up to format {FORMAT_VERSION}"
-        )
 
 
 class Variant(NamedTuple):

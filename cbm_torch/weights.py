@@ -9,7 +9,8 @@ from torch import Tensor
 
 from cbm_torch.compressors.rows import Rows
 from cbm_torch.csr import holds_counts
-from cbm_torch.native import lasting_tensors, ops
+from cbm_torch.modes import lasting_tensors
+from cbm_torch.native import ops
 
 # Weights count as left[i] · right[j] if they are this many roundings away from it, or fewer.
 _ROUNDINGS = 8

@@ -83,6 +83,40 @@ def check_products(rank, own):
         assert sum(A._boundary.receiving) == np.count_nonzero(matrix[own].sum(0) * outside)
 
 
+def check_scales(rank, own):
+    """Node 50 has no links, node 51 only one out to another rank, and node 52 only one in."""
+    dense = torch.from_numpy(graph().toarray()).double()
+    dense[50:53] = dense[:, 50:53] = 0
+    dense[51, 0] = dense[0, 52] = 1
+    x, A = torch.rand(60, 2).double(), shard(dense[own])
+    for matrix, sharded in [(dense, A), (dense.T, A.T)]:
+        left, right = matrix.sum(1).rsqrt(), matrix.sum(0).rsqrt()  # infinite where empty
+        weighted = torch.where(matrix > 0, left[:, None] * matrix * right, 0)
+        torch.testing.assert_close(
+            sharded.scale(left[own], right[own]).degrees(), weighted.sum(1)[own]
+        )
+        for learned in (False, True):
+            scales = [s[own].clone().requires_grad_(learned) for s in (left, right)]
+            part = x[own].clone().requires_grad_()
+            out = sharded.scale(*scales) @ part
+            out.sum().backward()
+            torch.testing.assert_close(out, (weighted @ x)[own])
+            torch.testing.assert_close(part.grad[:, 0], weighted.sum(0)[own])
+            assert not learned or all(s.grad.isfinite().all() for s in scales)
+
+    for side in ("left", "right"):
+        scale = torch.ones(len(x[own]))
+        out = A.scale(**{side: scale}) @ x[own].requires_grad_()
+        scale.mul_(2)
+        with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+            out.sum().backward()
+
+    # The sums pass what float16 holds, and the scale brings them back.
+    left = torch.full((len(x[own]),), 2.0**-8, requires_grad=True)
+    out = A.scale(left) @ torch.full((len(left),), 2.0**15).half()
+    torch.testing.assert_close(out, (128 * dense.sum(1)[own]).half())
+
+
 def check_gcn(rank, own):
     x, stock = torch.rand(60, 6).double(), pyg.GCNConv(6, 4).double()
     expected = stock(x, edges_of(graph()))
@@ -106,6 +140,9 @@ def check_pagerank(rank, own):
         expected = list(nx.pagerank(network, personalization=weights, tol=1e-14).values())
         scores = cbm.pagerank(A, personalization=None if jump is None else jump[own])
         np.testing.assert_allclose(scores, expected[own], atol=1e-9)
+    both = np.stack([jump, jump], 1) * [1, 1e308]
+    scores = cbm.pagerank(A, personalization=both[own], start=np.arange(60)[own])
+    np.testing.assert_allclose(scores.T, [expected[own]] * 2, atol=1e-9)
 
 
 def check_disagreements(rank, own):
@@ -119,6 +156,8 @@ def check_disagreements(rank, own):
         (lambda: (A.T if rank else A) @ torch.ones(rows), "transposed"),
         (lambda: cbm.pagerank(A, 0.5 + rank / 10), "disagree on damping"),
         (lambda: cbm.pagerank(A, personalization=torch.zeros(rows)), "all zero"),
+        (lambda: cbm.pagerank(A, personalization={0: 1}), "weights as arrays"),
+        (lambda: cbm.pagerank(A, method="markov"), "only method"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
@@ -137,7 +176,7 @@ def check_shard_files(folder):
 def one_rank(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), 3, rank)
     torch.manual_seed(0)
-    for check in (check_products, check_gcn, check_pagerank, check_disagreements):
+    for check in (check_products, check_scales, check_gcn, check_pagerank, check_disagreements):
         check(rank, slice(BOUNDS[rank], BOUNDS[rank + 1]))
     check_shard_files(folder)
     dist.barrier()
@@ -147,19 +186,8 @@ def one_rank(rank, folder):
 def test_three_ranks(tmp_path, capsys):
     sp.save_npz(tmp_path / "graph.npz", graph())
     for parts, name in [(3, "three"), (4, "four")]:
-        assert (
-            main(
-                [
-                    "partition",
-                    str(tmp_path / "graph.npz"),
-                    f"-n{parts}",
-                    "-o",
-                    str(tmp_path / name),
-                    "--json",
-                ]
-            )
-            == 0
-        )
+        files = [str(tmp_path / "graph.npz"), "-o", str(tmp_path / name)]
+        assert main(["partition", *files, f"-n{parts}", "--json"]) == 0
         assert len(json.loads(capsys.readouterr().out)["work"]) == parts
     torch.multiprocessing.spawn(one_rank, (tmp_path,), nprocs=3)
 

@@ -305,3 +305,13 @@ def test_general_weights_are_multiplied_in_the_wider_type(x, edges):
     adj_t = sparse_adj_t(edges, torch.rand(edges.shape[1]))
     ours, stock = twins(normalize=False)
     torch.testing.assert_close(ours(x, adj_t), stock(x, adj_t.double()), rtol=0, atol=1e-12)
+
+
+def test_an_infinite_scale_on_an_empty_row_does_not_reach_the_degrees(x, edges):
+    adj_t = cbm.from_edge_index(edges, NODES).T
+    scale = (adj_t @ torch.ones(NODES).double()).rsqrt()
+    assert scale.isinf().any()
+    stock = pyg.GCNConv(x.shape[1], 3).double()
+    ours = GCNConv(x.shape[1], 3).double()
+    ours.load_state_dict(stock.state_dict())
+    assert_same_results(ours, stock, x, (adj_t.scale(scale),), (edges, scale[edges[1]]))

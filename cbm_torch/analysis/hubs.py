@@ -92,9 +92,8 @@ def _walk_virtual_nodes(
     def step(state: Tensor) -> Tensor:
         hubs, authorities = state.view(2, -1)
         ahead, behind = forward @ hubs, back @ authorities
-        return torch.cat([behind[:real], ahead[real:], ahead[:real], behind[real:]]).lerp_(
-            state, _LAZINESS
-        )
+        moved = torch.cat([behind[:real], ahead[real:], ahead[:real], behind[real:]])
+        return moved.lerp_(state, _LAZINESS)
 
     state = torch.cat([torch.zeros(graph.size, dtype=torch.float64), graph.padded(start)])
     state, residual = common.iterate(step, state, tol, max_iter)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cbm_torch import kernel
 from cbm_torch.analysis import common
+from cbm_torch.analysis.distributions import node_weights, normalised
 from cbm_torch.matrix import CompressedMatrix
 
 _BITS = 32
@@ -22,7 +23,8 @@ def random_walk(A: CompressedMatrix, start: Any, steps: int) -> Tensor:
     """
     A = common.links(A)
     common.check_count(steps, "steps")
-    x = common.distribution(start, A.shape[0], "start")
+    x = node_weights(start, A.shape[0], "start")
+    x = normalised(x, "start") if x.numel() else x.clone()
     degrees = A._weighted_row_sums()
     inward, stuck = A.T.scale(right=common.inverse(degrees)), (degrees == 0).nonzero()[:, 0]
     for _ in range(steps):

@@ -20,7 +20,8 @@ from cbm_torch.compressors.rows import Rows
 from cbm_torch.compressors.tree import tree
 from cbm_torch.compressors.virtual import virtual
 from cbm_torch.compressors.window import window
-from cbm_torch.native import MAX_SIZE, lasting_tensors
+from cbm_torch.modes import lasting_tensors
+from cbm_torch.native import MAX_SIZE
 from cbm_torch.plan import Plan
 from cbm_torch.progress import Progress, watch
 

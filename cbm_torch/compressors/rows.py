@@ -7,6 +7,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from cbm_torch.csr import from_lists
 from cbm_torch.progress import Progress
 
 
@@ -30,8 +31,5 @@ class Rows(NamedTuple):
         return self.indptr, self.indices, self.columns
 
     def to_csr(self) -> sp.csr_array:
-        indptr = self.indptr.numpy()
-        if len(self.indices) < 2**31:
-            indptr = indptr.astype(np.int32)  # or SciPy widens the indices to match
-        arrays = np.ones(len(self.indices), np.int8), self.indices.numpy(), indptr
-        return sp.csr_array(arrays, shape=(len(indptr) - 1, self.columns))
+        ones = np.ones(len(self.indices), np.int8)
+        return from_lists(self.indptr.numpy(), self.indices.numpy(), ones, self.columns)

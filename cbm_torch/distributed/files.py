@@ -11,7 +11,8 @@ import xxhash
 from torch import Tensor
 
 from cbm_torch.build import compress
-from cbm_torch.distributed.matrix import ShardedMatrix, shard
+from cbm_torch.distributed.build import shard
+from cbm_torch.distributed.matrix import ShardedMatrix
 from cbm_torch.distributed.ranks import Ranks
 from cbm_torch.io import saved
 
@@ -25,9 +26,8 @@ def write_shards(
     for array in (part_of, matrix.indptr, matrix.indices, matrix.data):
         digest.update(np.ascontiguousarray(array).data)
     folder.mkdir(exist_ok=True)
-    for part, nodes in enumerate(
-        np.split(order, np.cumsum(np.bincount(part_of, minlength=parts))[:-1])
-    ):
+    ends = np.cumsum(np.bincount(part_of, minlength=parts))
+    for part, nodes in enumerate(np.split(order, ends[:-1])):
         extras = {
             "nodes": nodes,
             "ids": ids[nodes],
@@ -47,17 +47,15 @@ def load_shard(
     """
     ranks = Ranks(group)
     with ranks.together() as facts:
-        rows, extras = saved.read(_path(Path(folder), ranks.rank))
-        part, parts, facts["which cut their shards are from"] = extras.get(
-            "cut", np.zeros(3, int)
-        ).tolist()
+        path = _path(Path(folder), ranks.rank)
+        rows, extras = saved.read(path)
+        if "cut" not in extras:
+            raise ValueError(f"{path} is no shard; make shards with `cbm-torch partition`")
+        part, parts, facts["which cut their shards are from"] = extras["cut"].tolist()
         if (part, parts) != (ranks.rank, ranks.size):
             raise ValueError(f"rank {ranks.rank} of {ranks.size} was given shard {part} of {parts}")
-    return (
-        shard(rows, method, group=group, **options),
-        torch.from_numpy(extras["nodes"]),
-        extras["ids"],
-    )
+    matrix = shard(rows, method, group=group, **options)
+    return matrix, torch.from_numpy(extras["nodes"]), extras["ids"]
 
 
 def _path(folder: Path, part: int) -> Path:

@@ -36,10 +36,12 @@ def partition(matrix: sp.csr_array, parts: int, method: str = "auto") -> Partiti
     # The given order often follows the graph's structure, and is then hard to beat.
     candidates = [("plain", _in_order(np.arange(len(work)), work, parts))]
     if 1 < parts < len(work) and graph.nnz > 0:
-        if method != "metis":
+        if method == "metis":
+            candidates.clear()
+        else:
             candidates.append(("plain", _in_order(reverse_cuthill_mckee(graph, True), work, parts)))
         if method != "plain" and has_metis:
-            candidates = [*candidates * (method == "auto"), ("metis", _metis(graph, work, parts))]
+            candidates.append(("metis", _metis(graph, work, parts)))
     found = [
         Partition(
             part_of,

@@ -12,10 +12,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from cbm_torch.scaled import Holders
+
 _FACTS = 8
 
 
-class Ranks:
+class Ranks(Holders):
     def __init__(self, group: Any) -> None:
         if not (dist.is_available() and dist.is_initialized()):
             raise ValueError(
@@ -34,7 +36,6 @@ class Ranks:
 
     @contextmanager
     def together(self) -> Iterator[dict[str, int]]:
-        """If the block fails on one rank, or the facts that it states differ, all ranks raise."""
         facts: dict[str, int] = {}
         try:
             yield facts
@@ -51,6 +52,11 @@ class Ranks:
     def total(self, values: Tensor) -> Tensor:
         with _contact():
             dist.all_reduce(values, group=self.group)
+        return values
+
+    def largest(self, values: Tensor) -> Tensor:
+        with _contact():
+            dist.all_reduce(values, dist.ReduceOp.MAX, self.group)
         return values
 
     def swap(self, rows: Tensor, sending: list[int], receiving: list[int]) -> Callable[[], Tensor]:

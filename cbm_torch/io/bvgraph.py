@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
 
+from cbm_torch.csr import from_lists
 from cbm_torch.io.graph import Graph, check_claim, numbered
 from cbm_torch.io.text import as_tensor
 from cbm_torch.native import ops
@@ -59,10 +59,6 @@ def read(path: Path) -> Graph:
         raise ValueError(f"the properties claim {nodes:,} nodes, more than the file can hold")
     check_claim(nodes, arcs, min(nodes**2, _FREE_ARCS + _ARCS_PER_BIT * bits))
     settings = map(number, ("windowsize", "minintervallength", "zetak"))
-    lists = interruptible(
-        ops.read_bvgraph, arcs, as_tensor(graph.read_bytes()), nodes, arcs, *settings
-    )
-    indptr = lists[0].numpy().astype(np.int32 if arcs < 2**31 else np.int64)
-    return numbered(
-        sp.csr_array((np.ones(arcs, np.int32), lists[1].numpy(), indptr), shape=(nodes, nodes)), 0
-    )
+    data = as_tensor(graph.read_bytes())
+    indptr, indices = interruptible(ops.read_bvgraph, arcs, data, nodes, arcs, *settings)
+    return numbered(from_lists(indptr.numpy(), indices.numpy(), np.ones(arcs, np.int32), nodes), 0)

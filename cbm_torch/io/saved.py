@@ -14,10 +14,10 @@ import torch
 import xxhash
 from torch import Tensor
 
+from cbm_torch.format_version import FORMAT_VERSION, check_version
 from cbm_torch.io.text import as_tensor
 from cbm_torch.matrix import CompressedMatrix
-from cbm_torch.native import lasting_tensors
-from cbm_torch.structure import FORMAT_VERSION, check_version
+from cbm_torch.modes import lasting_tensors
 from cbm_torch.succinct.kache_tree import KacheTree
 from cbm_torch.succinct.multigraph import PackedMultigraph
 

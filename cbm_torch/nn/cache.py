@@ -15,7 +15,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from cbm_torch import csr
 from cbm_torch.compressors import AUTOMATIC, UNCOMPRESSED, Recipe
-from cbm_torch.native import lasting_tensors
+from cbm_torch.modes import lasting_tensors, may_be_checkpointing
 from cbm_torch.nn import adjacency
 from cbm_torch.nn.adjacency import Adjacency, Form
 
@@ -86,7 +86,7 @@ def _check(request: Request) -> None:
 
 def _pays_at_once(request: Request) -> bool:
     # Checkpointing runs a layer twice, and both runs must take the same path.
-    if request.needs_kernel or torch._C._autograd._top_saved_tensors_default_hooks(True):
+    if request.needs_kernel or may_be_checkpointing():
         return True
     if request.graph.layout != torch.strided or request.graph.dim() != 2:
         return False

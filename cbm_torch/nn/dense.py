@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.nn import functional
 
+from cbm_torch.modes import is_eager, is_legacy_batch
 from cbm_torch.native import ops
 
 # Below this many multiplications, choosing costs more than it saves.
@@ -23,7 +23,7 @@ _PIECE = 2**21
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`torch.nn.functional.linear`, which also serves every case that is not plainly eager."""
-    if torch.compiler.is_compiling() or not _is_plain(x, weight, bias):
+    if not _is_plain(x, weight, bias):
         return functional.linear(x, weight, bias)
     if x.dim() == 2:
         return _Linear.apply(x, weight, bias)
@@ -33,12 +33,11 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 def _is_plain(x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
     tensors = (x, weight) if bias is None else (x, weight, bias)
     return (
-        x.numel() * len(weight) >= _WORTHWHILE
+        is_eager()
+        and x.numel() * len(weight) >= _WORTHWHILE
         and x.shape[-1] == weight.shape[1]
         and all(type(t) in (Tensor, torch.nn.Parameter) and t.is_cpu for t in tensors)
         and all(t.dtype == torch.float32 for t in tensors)
-        and not torch._C._are_functorch_transforms_active()
-        and forward_ad._current_level < 0
         and not torch.jit.is_tracing()
     )
 
@@ -54,9 +53,7 @@ class _Linear(torch.autograd.Function):
         x, weight = ctx.saved_tensors
         needs_x, needs_weight, needs_bias = ctx.needs_input_grad
         grad_x = grad_weight = None
-        plain = not torch.is_grad_enabled() and not torch._C._functorch.is_legacy_batchedtensor(
-            grad
-        )
+        plain = not (torch.is_grad_enabled() or is_legacy_batch(grad))
         plain = plain and _is_plain(grad, weight.T, None)
         if plain and not grad.is_contiguous():
             grad = ops.empty(grad, grad.shape).copy_(grad)
@@ -72,11 +69,9 @@ def _product(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     shape = len(x), len(weight)
     if not _uses_onednn():
         out = ops.empty(x, shape)
-        return (
-            torch.mm(x, weight.T, out=out)
-            if bias is None
-            else torch.addmm(bias, x, weight.T, out=out)
-        )
+        if bias is None:
+            return torch.mm(x, weight.T, out=out)
+        return torch.addmm(bias, x, weight.T, out=out)
     weight, bias = weight.contiguous(), None if bias is None else bias.contiguous()
     rows = max(1, _PIECE // len(weight))
     if len(x) <= 2 * rows:

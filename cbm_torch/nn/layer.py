@@ -15,12 +15,11 @@ from torch_geometric import EdgeIndex
 from torch_geometric.nn import MessagePassing
 
 from cbm_torch.adj_t import CompressedTensor
-from cbm_torch.autograd import varies
-from cbm_torch.matrix import DTYPES, REDUCTIONS
-from cbm_torch.native import lasting_tensors
+from cbm_torch.matrix import REDUCTIONS
+from cbm_torch.modes import lasting_tensors, varies
 from cbm_torch.nn import cache
 from cbm_torch.nn.adjacency import Adjacency, Form, edges_of, from_compressed
-from cbm_torch.scaled import ScaledMatrix
+from cbm_torch.scaled import DTYPES, ScaledMatrix
 
 _SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
 Call = dict[str, Any]

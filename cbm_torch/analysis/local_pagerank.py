@@ -1,0 +1,59 @@
+"""PageRank around a few nodes, by pushing weight along their links."""
+
+from collections.abc import Mapping, Set
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cbm_torch.analysis import common
+from cbm_torch.analysis.distributions import named_weights, normalised
+from cbm_torch.matrix import CompressedMatrix
+
+
+def local_pagerank(
+    A: CompressedMatrix, personalization: Any, damping: float = 0.85, tol: float = 1e-6
+) -> Tensor:
+    """Personalised PageRank whose work follows the part of the graph that it touches.
+
+    This is the push of Andersen, Chung and Lang, "Local Graph Partitioning using PageRank Vectors".
+    Scores are never too high, and what they lack of adding up to 1 is their L1 error.
+
+    Args:
+        personalization: a node, a list of nodes, or a dict from node to weight.
+        tol: a node stops pushing once it holds less than this for each of its links.
+
+    Returns:
+        A sparse float64 vector.
+    """
+    A = common.links(A)
+    common.check_damping(damping)
+    common.check_limits(tol, 1)
+    if not isinstance(personalization, Mapping):
+        listed = list(personalization) if isinstance(personalization, Set) else personalization
+        personalization = dict.fromkeys(np.ravel(listed).tolist(), 1)
+    seeds, weights = named_weights(personalization, A.shape[0], "personalization")
+    weights = normalised(weights, "personalization")
+    counts, degrees = A._row_sums(), A._weighted_row_sums()
+
+    def vector(nodes: list[Tensor], values: list[Tensor]) -> Tensor:
+        parts = torch.cat(nodes)[None], torch.cat(values)
+        return torch.sparse_coo_tensor(*parts, A.shape[:1], check_invariants=False).coalesce()
+
+    waiting = vector([seeds], [weights])
+    settled_nodes, settled = [seeds[:0]], [weights[:0]]
+    while True:
+        nodes, held = waiting.indices()[0], waiting.values()
+        pushes = held > tol * counts[nodes].clamp(min=1)
+        if not pushes.any():
+            return vector(settled_nodes, settled)
+        active, mass = nodes[pushes], held[pushes]
+        settled_nodes.append(active)
+        settled.append((1 - damping) * mass)
+        moved = A.T @ vector([active], [damping * mass * common.inverse(degrees[active])])
+        stuck = damping * mass[degrees[active] == 0].sum()
+        waiting = vector(
+            [nodes[~pushes], moved.indices()[0], seeds],
+            [held[~pushes], moved.values(), stuck * weights],
+        )
