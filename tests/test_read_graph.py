@@ -4,9 +4,11 @@ import io
 import lzma
 from collections import Counter
 
+import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+import torch
 from graphs import assert_same_matrix, clustered, data_path, real_graph
 
 import cbm_torch as cbm
@@ -258,3 +260,24 @@ MTX = "%%MatrixMarket matrix coordinate real general\n"
 def test_broken_and_ambiguous_files(content, options, message, read):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("odd_line", [None, 0, 9_000, 39_999])
+def test_a_long_list_reads_the_same_on_any_number_of_threads(threads, odd_line, tmp_path, rng):
+    torch.set_num_threads(threads)
+    edges = rng.integers(10 ** rng.integers(1, 19, size=(40_000, 2)))
+    lines = [f"{source} {target}\n" for source, target in edges]
+    if odd_line is not None:
+        lines[odd_line] = "# 1 2\n  " + lines[odd_line]
+    path = tmp_path / "edges.txt"
+    path.write_text("".join(lines))
+    graph = cbm.read_graph(path)
+    found = graph.matrix.tocoo()
+    pairs = np.repeat(graph.ids[np.stack([found.row, found.col], 1)], found.data, 0)
+    assert pairs.tolist() == sorted(edges.tolist())
+
+    lines[30_000] = "7 8:\n"
+    path.write_text("".join(lines))
+    with pytest.raises(ValueError, match=f"line {30_001 + (odd_line in (0, 9_000))}:"):
+        cbm.read_graph(path)

@@ -48,7 +48,7 @@ double power_steps(const Schedule& schedule, const PageRank& problem, double tol
   }
 
   const auto sweep = target.kernels(Dtype::kFloat64, Reduce::kSum, 1, 1).sweep;
-  std::vector<Totals> parts((nodes + kChunk - 1) / kChunk);
+  std::vector<Totals> parts(ceil_div(nodes, kChunk));
   for (; steps > 0 && !(totals.change <= tol); --steps) {
     Panel panel{};
     panel.slots = slots;

@@ -10,12 +10,15 @@
 namespace cbm {
 namespace {
 
+// Fewer than this are not worth a second thread.
+constexpr int64_t kFewPairs = 1 << 16;
+
 // In a short list, counting the smaller items has no branch to mispredict, and beats comparing.
 void sort_list(Index* items, int64_t size) {
   constexpr int kShort = 64;
   if (size > kShort) return std::sort(items, items + size);
   Index copy[kShort];
-  const int padded = (size + 7) / 8 * 8;
+  const int padded = round_up(size, 8);
   std::fill(std::copy_n(items, size, copy), copy + padded, kMaxIndex);
   std::fill_n(items, size, std::numeric_limits<Index>::min());
   for (int i = 0; i < size; ++i) {
@@ -25,6 +28,18 @@ void sort_list(Index* items, int64_t size) {
   }
   // Equal items all went to one place, and now fill the gap after it.
   for (int i = 1; i < size; ++i) items[i] = std::max(items[i], items[i - 1]);
+}
+
+// Each block has counted its items by key. Turns the counts into the places where those items go,
+// and returns where each key's items start.
+std::vector<Offset> counts_to_cursors(std::vector<std::vector<Offset>>& blocks, Index keys) {
+  std::vector<Offset> starts(size_t(keys) + 1);
+  Offset position = 0;
+  for (Index key = 0; key < keys; ++key) {
+    for (auto& counts : blocks) position += std::exchange(counts[key], position);
+    starts[key + 1] = position;
+  }
+  return starts;
 }
 
 }  // namespace
@@ -48,19 +63,33 @@ Lists sorted_groups(const Team& team, Span<Index> keys, Span<Index> values, Inde
   // Pairs are first dealt into bands of keys, so that the rest of the sorting stays in the cache.
   int shift = 0;
   while (groups >> shift >= 512) ++shift;
-  std::vector<Offset> starts((groups >> shift) + 2);
-  for (Index key : keys) ++starts[(key >> shift) + 1];
-  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+  const int64_t bands = (groups >> shift) + 1, blocks = keys.size() < kFewPairs ? 1 : team.size();
+  std::vector<std::vector<Offset>> next(blocks, std::vector<Offset>(bands));
+  const auto for_pairs = [&](auto visit) {
+    team.for_each(blocks, 1, [&](int64_t block, int) {
+      const int64_t end = keys.size() * (block + 1) / blocks;
+      for (int64_t i = keys.size() * block / blocks; i < end; ++i) visit(i, next[block].data());
+    });
+  };
+  for_pairs([&](int64_t i, Offset* counts) {
+    if (keys[i] < 0 || keys[i] >= groups) throw std::invalid_argument("a key is out of range");
+    ++counts[keys[i] >> shift];
+  });
+  const std::vector<Offset> starts = counts_to_cursors(next, bands);
   struct Pair {
     Index first, second;
   };
   const std::unique_ptr<Pair[]> pairs(new Pair[keys.size()]);
   advise_huge_pages(pairs.get(), keys.size() * sizeof(Pair));
-  std::vector<Offset> next(starts);
-  for (int64_t i = 0; i < keys.size(); ++i) pairs[next[keys[i] >> shift]++] = {keys[i], values[i]};
+  for_pairs([&](int64_t i, Offset* cursors) {
+    pairs[cursors[keys[i] >> shift]++] = {keys[i], values[i]};
+  });
 
-  Lists lists = {std::vector<Offset>(size_t(groups) + 1), std::vector<Index>(keys.size())};
-  team.for_each(starts.size() - 1, keys.size() < 1 << 16 ? 512 : 1, [&](int64_t band, int) {
+  Lists lists = {std::vector<Offset>(size_t(groups) + 1), {}};
+  lists.items.reserve(keys.size());
+  advise_huge_pages(lists.items.data(), keys.size() * sizeof(Index));
+  lists.items.resize(keys.size());
+  team.for_each(bands, blocks == 1 ? bands : 1, [&](int64_t band, int) {
     // Each list's end serves as its cursor, which runs from its start.
     Offset* const ends = lists.indptr.data() + 1;
     const int64_t first = band << shift, last = std::min<int64_t>(groups, (band + 1) << shift);
@@ -92,18 +121,8 @@ Lists transpose(const Team& team, ListsView lists, Index columns) {
     for_items(block, [&](Index, Index column) { ++next[block][column]; });
   });
 
-  Lists result;
-  result.indptr.resize(size_t(columns) + 1);
-  Offset position = 0;
-  for (Index column = 0; column < columns; ++column) {
-    for (auto& counters : next) {
-      const Offset count = counters[column];
-      counters[column] = position;
-      position += count;
-    }
-    result.indptr[column + 1] = position;
-  }
-  result.items.resize(position);
+  Lists result = {counts_to_cursors(next, columns), {}};
+  result.items.resize(result.total());
   team.for_each(blocks, 1, [&](int64_t block, int) {
     for_items(block, [&](Index i, Index column) { result.items[next[block][column]++] = i; });
   });

@@ -70,7 +70,7 @@ struct Lists {
 template <class Fill>
 Lists build_lists(const Team& team, Index count, Fill fill) {
   constexpr int64_t kChunk = 128;
-  std::vector<std::vector<Index>> chunks((count + kChunk - 1) / kChunk);
+  std::vector<std::vector<Index>> chunks(ceil_div(count, kChunk));
   Lists lists;
   lists.indptr.resize(size_t(count) + 1);
   team.for_each(chunks.size(), 1, [&](int64_t chunk, int thread) {
@@ -95,6 +95,7 @@ Lists build_lists(const Team& team, Index count, Fill fill) {
 Lists group_by(Span<Index> keys, Index groups);
 
 // List k of the result holds, in ascending order, every values[i] with keys[i] == k.
+// Throws if a key is out of range.
 Lists sorted_groups(const Team& team, Span<Index> keys, Span<Index> values, Index groups);
 
 // List j of the result holds, in ascending order, every i whose list has j.

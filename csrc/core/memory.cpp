@@ -11,6 +11,8 @@
 #include <new>
 #include <vector>
 
+#include "core/arithmetic.h"
+
 namespace cbm {
 namespace {
 
@@ -21,8 +23,6 @@ constexpr size_t kReclaimableBytes = size_t(32) << 20;
 // A block that this many requests passed over is given back.
 constexpr uint64_t kPatience = 64;
 constexpr size_t kMaxIdleBlocks = 32;
-
-size_t round_up(size_t value, size_t unit) { return (value + unit - 1) / unit * unit; }
 
 size_t idle_limit() {
   if (const char* megabytes = std::getenv("CBM_POOL_MB")) {

@@ -7,6 +7,8 @@
 #include <exception>
 #include <stdexcept>
 
+#include "core/arithmetic.h"
+
 #ifdef _OPENMP
 #include <omp.h>
 #define CBM_OMP(...) _Pragma(#__VA_ARGS__)
@@ -54,7 +56,7 @@ class Team {
   // must not leave an OpenMP region, so the first is carried out of it and thrown again.
   template <class Body>
   void for_each(int64_t count, int64_t grain, Body body) const {
-    const int64_t chunks = (count + grain - 1) / grain;
+    const int64_t chunks = ceil_div(count, grain);
     if (monitor_) monitor_->done = 0, monitor_->total = chunks;
     std::atomic<bool> failed{false};
     std::exception_ptr failure;

@@ -14,8 +14,6 @@ constexpr int64_t kLinesPerThread = 6144;
 // Enough reads in flight to hide main memory, and few enough to stay in the nearest cache.
 constexpr int64_t kBytesAhead = 12 << 10;
 
-int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
-
 int64_t private_cache_bytes() {
 #ifdef _SC_LEVEL2_CACHE_SIZE
   static const int64_t bytes = sysconf(_SC_LEVEL2_CACHE_SIZE);
@@ -46,8 +44,7 @@ class Driver {
       most = std::clamp<int64_t>(fits, std::min<int64_t>(most, 128 / vector_bytes_), most);
     }
     panels_ = ceil_div(vectors_, most);
-    slot_bytes_ =
-        ceil_div(schedule.header.slots * ceil_div(vectors_, panels_) * vector_bytes_, 64) * 64;
+    slot_bytes_ = round_up(schedule.header.slots * ceil_div(vectors_, panels_) * vector_bytes_, 64);
   }
 
   bool run(int threads) {

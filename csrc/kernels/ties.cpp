@@ -127,7 +127,7 @@ template <class T>
 void spread_over_ties(const Team& team, const Schedule& schedule, int64_t width, const T* x,
                       const T* v, bool transposed, T* out) {
   constexpr int kLanes = Strip<T>::kLanes;
-  team.for_each((width + kLanes - 1) / kLanes, 1, [&](int64_t number, int) {
+  team.for_each(ceil_div(width, kLanes), 1, [&](int64_t number, int) {
     Strip<T> strip(schedule, width, number * kLanes);
     strip.find_maxima(x);
     transposed ? strip.backward(v, out) : strip.forward(v, out);

@@ -1,6 +1,8 @@
 // Operators that parse files, and sort edges into rows.
 #include "formats/bvgraph.h"
-#include "formats/table.h"
+#include "formats/edge_list.h"
+#include "formats/metis.h"
+#include "formats/renumber.h"
 #include "ops/tensors.h"
 
 namespace cbm {
@@ -18,7 +20,7 @@ std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, int64_t, int64_t> read_edges_
   const auto column = [&](int k) {
     return dialect[k] < 0 ? kNone : as_index(dialect[k], "a column");
   };
-  const Edges edges = read_edges(as_text(text), first_line, last,
+  const Edges edges = read_edges(Team(usable_threads()), as_text(text), first_line, last,
                                  {char(dialect[0]), column(1), column(2), column(3), column(4),
                                   column(5), dialect[6] != 0, dialect[7] != 0, dialect[8]});
   const std::vector<uint8_t> names(edges.names.begin(), edges.names.end());
@@ -44,36 +46,14 @@ std::tuple<Tensor, Tensor> read_bvgraph_op(Tensor bytes, int64_t nodes, int64_t 
   return {to_tensor(graph.indptr), to_tensor(graph.items)};
 }
 
-// Replaces each id by its rank among those that occur, and returns those.
 Tensor renumber_op(Tensor sources, Tensor targets, int64_t size) {
-  std::vector<uint64_t> occurs(as_index(size, "size") / 64 + 1);
-  const Span<Index> ends[] = {as_span<Index>(sources, "sources"),
-                              as_span<Index>(targets, "targets")};
-  for (Span<Index> ids : ends) {
-    for (Index id : ids) {
-      require(id >= 0 && id < size, "each id", "must be below the size");
-      occurs[id >> 6] |= uint64_t(1) << (id & 63);
-    }
-  }
-  std::vector<int64_t> found;
-  std::vector<Index> rank(size);
-  for (Index id = 0; id < size; ++id) {
-    if (occurs[id >> 6] >> (id & 63) & 1) rank[id] = found.size(), found.push_back(id);
-  }
-  for (Span<Index> ids : ends) {
-    if (int64_t(found.size()) == size) break;
-    Team(usable_threads()).for_each(ids.size(), 1 << 16, [&](int64_t k, int) {
-      const_cast<Index&>(ids[k]) = rank[ids[k]];
-    });
-  }
-  return to_tensor(found);
+  return to_tensor(renumber(Team(usable_threads()), as_span<Index>(sources, "sources"),
+                            as_span<Index>(targets, "targets"), as_index(size, "size")));
 }
 
 std::tuple<Tensor, Tensor> sort_edges_op(Tensor keys, Tensor values, int64_t groups) {
   const Span<Index> rows = as_span<Index>(keys, "keys");
-  const auto outside = [&](Index row) { return row < 0 || row >= groups; };
-  require(keys.numel() == values.numel() && std::none_of(rows.begin(), rows.end(), outside),
-          "each value", "must have a key in range");
+  require(keys.numel() == values.numel(), "each value", "must have a key");
   const Lists lists = sorted_groups(Team(usable_threads()), rows, as_span<Index>(values, "values"),
                                     as_index(groups, "groups"));
   return {to_tensor(lists.indptr), to_tensor(lists.items)};

@@ -1,4 +1,4 @@
-// Operators that check, expand and schedule a plan.
+// Operators that check, expand, transpose and schedule a plan.
 #include "ops/tensors.h"
 #include "schedule/schedule.h"
 
@@ -16,6 +16,16 @@ std::tuple<Tensor, Tensor, Tensor, Tensor> expand_op(Tensor indptr, Tensor terms
           to_tensor(matrix.places), to_tensor(matrix.repeats)};
 }
 
+// The lists of the transpose, for a plan that is plain CSR.
+std::tuple<Tensor, Tensor> transpose_op(Tensor indptr, Tensor terms, int64_t columns) {
+  const ListsView rows = as_lists(indptr, terms);
+  const Span<Index> all = as_span<Index>(terms, "terms");
+  const auto outside = [&](Index term) { return term < 0 || term >= columns; };
+  require(std::none_of(all.begin(), all.end(), outside), "each term", "must add an input");
+  const Lists lists = transpose(Team(usable_threads()), rows, as_index(columns, "columns"));
+  return {to_tensor(lists.indptr), to_tensor(lists.items)};
+}
+
 int64_t depth_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns) {
   return depth_of(as_plan(indptr, terms, parent, columns));
 }
@@ -31,6 +41,7 @@ Tensor schedule_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def("row_sums(" CBM_PLAN ") -> Tensor");
   m.def("expand(" CBM_PLAN ") -> (Tensor, Tensor, Tensor, Tensor)");
+  m.def("transpose(Tensor indptr, Tensor terms, int columns) -> (Tensor, Tensor)");
   m.def("depth(" CBM_PLAN ") -> int");
   m.def("schedule(" CBM_PLAN ", bool sweep) -> Tensor");
 }
@@ -38,6 +49,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
   m.impl("row_sums", TORCH_BOX(&row_sums_op));
   m.impl("expand", TORCH_BOX(&expand_op));
+  m.impl("transpose", TORCH_BOX(&transpose_op));
   m.impl("depth", TORCH_BOX(&depth_op));
   m.impl("schedule", TORCH_BOX(&schedule_op));
 }

@@ -44,11 +44,24 @@ Span<T> as_span(const Tensor& tensor, const char* name) {
   return {static_cast<const T*>(vector_data(tensor, kScalarType<T>, name)), tensor.numel()};
 }
 
-template <class T>
-Tensor to_tensor(const std::vector<T>& items) {
-  Tensor tensor = unpooled_empty({int64_t(items.size())}, kScalarType<T>);
+// torch has no unsigned 64-bit vectors to speak of, so words cross as int64.
+inline Span<uint64_t> as_words(const Tensor& tensor) {
+  const Span<int64_t> words = as_span<int64_t>(tensor, "words");
+  return {reinterpret_cast<const uint64_t*>(words.begin()), words.size()};
+}
+
+// A tensor of `As` with the items' bits.
+template <class As, class T>
+Tensor to_tensor_as(const std::vector<T>& items) {
+  static_assert(sizeof(As) == sizeof(T));
+  Tensor tensor = unpooled_empty({int64_t(items.size())}, kScalarType<As>);
   std::copy(items.begin(), items.end(), static_cast<T*>(tensor.mutable_data_ptr()));
   return tensor;
+}
+
+template <class T>
+Tensor to_tensor(const std::vector<T>& items) {
+  return to_tensor_as<T>(items);
 }
 
 Index as_index(int64_t value, const char* name);

@@ -9,7 +9,7 @@ namespace {
 
 constexpr uint64_t kMagic = 0x454C554445484353;
 
-int64_t words_for(size_t bytes) { return (bytes + sizeof(int64_t) - 1) / sizeof(int64_t); }
+int64_t words_for(size_t bytes) { return ceil_div(bytes, sizeof(int64_t)); }
 
 }  // namespace
 

@@ -24,7 +24,7 @@ const std::vector<Excess> kOfThree = [] {
   return table;
 }();
 
-int64_t leaves_of(int64_t nodes) { return (nodes + kLeafNodes - 1) / kLeafNodes; }
+int64_t leaves_of(int64_t nodes) { return ceil_div(nodes, kLeafNodes); }
 
 // Reads on towards `end`, and stops as soon as no subtree is `open`.
 int64_t scan(const KacheTree& tree, int64_t node, int64_t end, int& open) {

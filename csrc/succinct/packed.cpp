@@ -18,8 +18,6 @@ Word power(Word radix, int exponent) {
   return result;
 }
 
-int64_t ceil_div(int64_t a, int64_t b) { return a / b + (a % b != 0); }
-
 void require(bool condition) {
   if (!condition) throw std::invalid_argument("the packed counts are malformed");
 }
@@ -102,6 +100,14 @@ int64_t PackedCounts::operator[](int64_t place) const {
     if (++k == per_word_) ++word, k = 0;
   }
   return value_at(offset, digit);
+}
+
+int64_t PackedCounts::find(int64_t count, int64_t first, int64_t end) const {
+  for (int64_t high = end; first < high;) {
+    const int64_t middle = first + (high - first) / 2;
+    (*this)[middle] < count ? first = middle + 1 : high = middle;
+  }
+  return first < end && (*this)[first] == count ? first : kNone;
 }
 
 void PackedCounts::unpack(const Team& team, std::vector<int64_t>& places,

@@ -30,6 +30,9 @@ class PackedCounts {
   int64_t size() const { return size_; }
   int64_t operator[](int64_t place) const;
 
+  // The place of `count` among those from `first` up to `end`, which ascend; or kNone.
+  int64_t find(int64_t count, int64_t first, int64_t end) const;
+
   // The places and counts that are not zero. Throws if the offsets disagree with the lengths.
   void unpack(const Team& team, std::vector<int64_t>& places, std::vector<int64_t>& counts) const;
 

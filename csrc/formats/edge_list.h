@@ -28,12 +28,7 @@ struct Edges {
 
 // Unless the text is the file's `last` piece, a row that may go on is left unconsumed.
 // Throws std::invalid_argument with the line and the cause.
-Edges read_edges(std::string_view text, int64_t first_line, bool last, const Dialect& dialect);
-
-// METIS's lines of integers: one list for each line that is no comment, and that line's number.
-struct IntegerLines {
-  std::vector<int64_t> indptr{0}, values, lines;
-};
-IntegerLines read_integer_lines(std::string_view text);
+Edges read_edges(const Team& team, std::string_view text, int64_t first_line, bool last,
+                 const Dialect& dialect);
 
 }  // namespace cbm
