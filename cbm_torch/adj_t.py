@@ -4,17 +4,15 @@ PyG asks whether its graph is a tensor with a sparse layout, and then calls `tor
 This tensor says yes and catches that call. Anything else works on a plain CSR copy, with a warning.
 """
 
-import importlib
-import sys
 import warnings
 from collections.abc import Iterable
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from cbm_torch import patches
 from cbm_torch.matrix import PRODUCTS, CompressedMatrix, sparse_mm
 from cbm_torch.pytree import register_tree
 from cbm_torch.structure import Structure, Variant
@@ -30,8 +28,8 @@ class CompressedTensor(Tensor):
 
     @staticmethod
     def __new__(cls, matrix: CompressedMatrix) -> "CompressedTensor":
-        _teach_pyg_to_join()
-        _teach_dynamo_sparse_mm()
+        patches.teach_pyg_to_join(CompressedTensor, _block_diagonal)
+        patches.teach_dynamo_sparse_mm()
         # torch.vmap rebuilds its arguments around placeholders, which have no shape.
         shape = matrix.shape if isinstance(matrix._structure.plan.parent, Tensor) else (0, 0)
         tensor = Tensor._make_wrapper_subclass(
@@ -133,9 +131,8 @@ class CompressedTensor(Tensor):
 def _on_csr(func: Any, args: tuple[Any, ...], kwargs: Any) -> Any:
     name = func.__name__.split(".")[0]
     writes = name in ("__setitem__", "__set__") or (name.endswith("_") and not name.endswith("__"))
-    if (writes and isinstance(args[0], CompressedTensor)) or isinstance(
-        (kwargs or {}).get("out"), CompressedTensor
-    ):
+    target = args[0] if writes else (kwargs or {}).get("out")
+    if isinstance(target, CompressedTensor):
         raise TypeError(f"a compressed adj_t cannot be changed in place, as {name} would")
 
     def plain(value: Any) -> Any:
@@ -154,7 +151,9 @@ def _unflatten(leaves: Iterable[Any], context: None) -> CompressedTensor:
 register_tree(CompressedTensor, lambda tensor: ([tensor.matrix], None), _unflatten)
 
 
-def _block_diagonal(matrices: list[CompressedMatrix]) -> CompressedMatrix:
+def _block_diagonal(tensors: list[CompressedTensor]) -> CompressedTensor:
+    matrices = [tensor.matrix for tensor in tensors]
+
     def joined(scales: list[Tensor | None], side: int) -> Tensor | None:
         if all(scale is None for scale in scales):
             return None
@@ -163,32 +162,4 @@ def _block_diagonal(matrices: list[CompressedMatrix]) -> CompressedMatrix:
 
     structure = Structure.joined([(m._structure, m._variant) for m in matrices])
     left, right = joined([m._left for m in matrices], 0), joined([m._right for m in matrices], 1)
-    return CompressedMatrix(structure, Variant(), left, right)
-
-
-@cache
-def _teach_pyg_to_join() -> None:
-    """PyG batches sparse tensors through their CSR arrays, and has no hook to do otherwise.
-
-    So the one function that it calls for this is wrapped. Other tensors pass through unchanged.
-    """
-    collate: Any = importlib.import_module("torch_geometric.data.collate")
-    stock_cat = collate.cat
-
-    def cat(tensors: list[Any], dim: Any) -> Tensor:
-        if dim == (0, 1) and all(isinstance(tensor, CompressedTensor) for tensor in tensors):
-            return CompressedTensor(_block_diagonal([tensor.matrix for tensor in tensors]))
-        return stock_cat(tensors, dim)
-
-    collate.cat = cat
-
-
-@cache
-def _teach_dynamo_sparse_mm() -> None:
-    """`torch.sparse.mm` can be overridden, but is not on the list that torch.compile reads."""
-    torch.overrides.get_overridable_functions()[torch.sparse].append(torch.sparse.mm)
-    known = getattr(
-        sys.modules.get("torch._dynamo.variables.torch"), "get_overridable_functions", None
-    )
-    if known is not None:
-        known().add(torch.sparse.mm)
+    return CompressedTensor(CompressedMatrix(structure, Variant(), left, right))

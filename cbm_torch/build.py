@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from cbm_torch import csr
-from cbm_torch.compressors import Recipe
+from cbm_torch.compressors import UNCOMPRESSED, Recipe
 from cbm_torch.compressors.biclique import find_bicliques
 from cbm_torch.compressors.rows import Rows
 from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.plan import Plan
 from cbm_torch.progress import watch
 from cbm_torch.structure import Structure, Variant
-from cbm_torch.weights import Factors, factor, is_uneven
+from cbm_torch.weights import Factors, WeightsError, factor, is_uneven
 
 
 def compress(
@@ -46,7 +47,7 @@ def compress(
         return from_factors(Factors(counts, *scales, any(map(is_uneven, scales))), recipe, progress)
     factors = factor(csr.to_csr(matrix))
     if factors is None:
-        raise ValueError(
+        raise WeightsError(
             "matrix has weights that cannot be compressed: its values must be counts (0, 1, 2, …) "
             "or finite products left[i] · right[j]. Compress the pattern (matrix != 0) and call "
             ".scale(left, right), or keep torch.sparse.mm for general weights."
@@ -98,3 +99,12 @@ def from_factors(
         recipe = recipe._replace(subtract=False)
     structure = Structure.build(factors.counts, recipe, progress)
     return CompressedMatrix(structure, Variant(), factors.left, factors.right)
+
+
+def uncompressed(rows: np.ndarray, columns: np.ndarray, shape: csr.Shape) -> CompressedMatrix:
+    """The quickest way from pairs to the kernel, for a layer's graph that may be used only once.
+
+    The matrix does not find out whether it is symmetric, so it is not for users' hands.
+    """
+    plan = Plan.plain(*csr.sort_edges(rows, columns, shape[0]), shape[1])
+    return CompressedMatrix(Structure.described(plan, UNCOMPRESSED, symmetric=False), Variant())

@@ -52,15 +52,26 @@ def from_lists(
     return sp.csr_array((values, indices, indptr), shape=(len(indptr) - 1, columns))
 
 
-def from_edges(rows: np.ndarray, columns: np.ndarray, shape: Shape) -> sp.csr_array:
-    """The matrix that counts the pairs, which are known to be in range."""
+def sort_edges(rows: np.ndarray, columns: np.ndarray, height: int) -> tuple[Tensor, Tensor]:
+    """Row pointers and sorted columns, in which a repeated pair stays repeated."""
     with lasting_tensors():
         pairs = (torch.from_numpy(np.require(a, np.int32, ["C", "W"])) for a in (rows, columns))
-        indptr, indices = (array.numpy() for array in ops.sort_edges(*pairs, shape[0]))
+        return ops.sort_edges(*pairs, height)
+
+
+def from_edges(rows: np.ndarray, columns: np.ndarray, shape: Shape) -> sp.csr_array:
+    """The matrix that counts the pairs, which are known to be in range."""
+    indptr, indices = (to_numpy(lists, "edges") for lists in sort_edges(rows, columns, shape[0]))
     kind = np.int32 if len(rows) <= MAX_SIZE else np.int64
     matrix = from_lists(indptr, indices, np.ones(len(rows), kind), shape[1])
     matrix.sum_duplicates()
     return matrix
+
+
+def to_edge_index(sources: np.ndarray, targets: np.ndarray, counts: np.ndarray) -> Tensor:
+    """Each pair as often as it counts."""
+    pairs = np.stack([sources, targets], dtype=np.int64)
+    return torch.from_numpy(np.repeat(pairs, counts.astype(np.int64), axis=1))
 
 
 def check_edges(edge_index: Any, num_nodes: Any) -> tuple[np.ndarray, Shape]:
@@ -115,6 +126,11 @@ def with_diagonal(matrix: sp.csr_array, diagonal: np.ndarray | int) -> sp.csr_ar
         matrix, change = matrix.astype(np.int32, copy=False), change.astype(np.int32)
     index = np.arange(len(change) + 1, dtype=np.int32)
     return matrix + sp.csr_array((change, index[:-1], index), shape=matrix.shape)
+
+
+def undirected(pattern: sp.csr_array) -> sp.csr_array:
+    """The 0/1 matrix of a square pattern's links in both directions, without loops."""
+    return with_diagonal((pattern + pattern.T != 0).astype(np.int8), 0)
 
 
 def to_numpy(tensor: Tensor, name: str) -> np.ndarray:

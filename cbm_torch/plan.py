@@ -48,6 +48,13 @@ class Plan:
                 columns,
             )
 
+    @staticmethod
+    def plain(indptr: Tensor, terms: Tensor, columns: int) -> "Plan":
+        """The plan in which each row just adds up the inputs that it lists."""
+        with lasting_tensors():
+            parent = torch.full((len(indptr) - 1,), NO_PARENT, dtype=torch.int32, device="cpu")
+        return Plan(indptr, terms, parent, columns)
+
     @property
     def fields(self) -> tuple[Tensor, Tensor, Tensor, int]:
         """The plan as native operators take it."""
@@ -105,6 +112,19 @@ class Plan:
         """The schedule that works on a compact copy of x."""
         with lasting_tensors():
             return ops.schedule(*self.fields, True)
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.sums or self.links or self.subtracts)
+
+    def transposed(self) -> "Plan":
+        """Of a plain plan. A symmetric one is its own, and so shares its schedules."""
+        with lasting_tensors():
+            indptr, terms = ops.transpose(self.indptr, self.terms, self.columns)
+            same = self.rows == self.columns and torch.equal(terms, self.terms)
+            if same and torch.equal(indptr, self.indptr):
+                return self
+        return Plan.plain(indptr, terms, self.rows)
 
     def to_csr(self) -> sp.csr_array:
         """The matrix of counts that the plan stands for."""

@@ -131,6 +131,8 @@ class Structure:
         if self._parts and (square or variant.diagonal == AS_IS):
             return join([part.plan_for(own.then(variant)) for part, own in self._parts])
         recipe = self.recipe._replace(subtract=False) if variant.add_only else self.recipe
+        if recipe.method == "none" and variant == Variant(transposed=True) and self.plan.is_plain:
+            return self.plan.transposed()
         return recipe.apply(self.counts(variant))
 
     def _register(self) -> "Structure":

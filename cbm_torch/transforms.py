@@ -3,7 +3,10 @@
 import warnings
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
 import torch
+from torch import Tensor
 from torch_geometric.transforms import BaseTransform
 from torch_geometric.utils import sort_edge_index, to_torch_coo_tensor, to_torch_csr_tensor
 
@@ -59,16 +62,9 @@ class ToCBM(BaseTransform):
         edges, (sources, targets) = csr.check_edges(
             store.edge_index, None if None in sizes else sizes
         )
-        factors: Factors | None = Factors(csr.from_edges(edges[1], edges[0], (targets, sources)))
+        counts = csr.from_edges(edges[1], edges[0], (targets, sources))
         weight: Any = store.get(self.attr) if self.attr else None
-        if factors and weight is not None:
-            values = csr.to_numpy(
-                weight if weight.is_floating_point() else weight.float(), "edge weights"
-            )
-            factors = (
-                None if weight.requires_grad else factor_edges(factors.counts, edges[::-1], values)
-            )
-
+        factors = Factors(counts) if weight is None else _weighted(counts, edges[::-1], weight)
         if factors:
             matrix = from_factors(factors, Recipe.checked(self.method, **self.options))
             adj_t = CompressedTensor(matrix)
@@ -87,6 +83,11 @@ class ToCBM(BaseTransform):
             del store["edge_index"]
             if weight is not None:
                 del store[self.attr]
+
+
+def _weighted(counts: sp.csr_array, edges: np.ndarray, weight: Tensor) -> Factors | None:
+    values = csr.to_numpy(weight if weight.is_floating_point() else weight.float(), "edge weights")
+    return None if weight.requires_grad else factor_edges(counts, edges, values)
 
 
 def _sort_edge_attributes(store: Any) -> None:

@@ -20,6 +20,10 @@ _EVEN_SPREAD = 256
 _MAX_SPREAD = 1e12
 
 
+class WeightsError(ValueError):
+    """The weights are neither counts nor products of scales."""
+
+
 class Factors(NamedTuple):
     """diag(left) counts diag(right)."""
 

@@ -7,6 +7,7 @@ from layers import CALLS, NODES, assert_same_results, multigraph, product_weight
 from torch_geometric.data import Data
 
 import cbm_torch as cbm
+from cbm_torch.nn import cache
 
 REVERSED = {"flow": "target_to_source"}
 
@@ -61,6 +62,20 @@ def test_edge_index_and_compressed_graphs(name, options, x, rng, products):
         products.clear()
         assert_same_results(*twins(LAYERS[name](**options)), x, (graph,), (edges,), order=2)
         assert products
+
+
+@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("options", [{}, REVERSED], ids=str)
+def test_graphs_that_run_uncompressed(name, options, x, rng, products, builds, monkeypatch):
+    monkeypatch.setattr(cache, "_pays_at_once", lambda request: True)
+    monkeypatch.setattr(cache, "_VISITS_TO_COMPRESS", 100)
+    edges = multigraph(rng)
+    heavy = torch.cat([edges, torch.tensor([[3], [4]]).expand(2, 300)], 1)
+    for graph in (edges, heavy, torch.cat([edges, edges.flip(0)], 1), edges[:, :0]):
+        products.clear()
+        assert_same_results(*twins(LAYERS[name](**options)), x, (graph,), order=2)
+        assert products
+    assert not builds or name == "appnp-cached"
 
 
 @pytest.mark.parametrize("name", LAYERS)

@@ -180,13 +180,14 @@ def test_layers_share_one_copy_which_dies_with_the_graph(x, rng, builds, product
     assert gone
 
 
-def test_a_graph_used_for_one_step_is_not_compressed(rng, builds):
+def test_a_graph_used_for_one_step_is_not_compressed(rng, builds, products):
     layers = [twins(64, 64) for _ in range(4)]
     for _ in range(CALLS + 1):
         edges, x = torch.randint(300, (2, 20_000)), torch.rand(300, 64).double()
         for ours, stock in layers:
             torch.testing.assert_close(results(ours, x, edges), results(stock, x, edges))
-    assert set(builds) == {"none"}
+    assert products
+    assert not builds
 
 
 def edit_in_place(edges):

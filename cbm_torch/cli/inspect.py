@@ -86,10 +86,8 @@ def _clustering(pattern: sp.csr_array) -> float | None:
     """The mean local coefficient, directions aside, from random pairs of a node's neighbours."""
     if pattern.shape[0] != pattern.shape[1] or pattern.nnz == 0:
         return None
-    graph, rng = (
-        csr.with_diagonal((pattern + pattern.T != 0).astype(np.int8), 0),
-        np.random.default_rng(0),
-    )
+    graph = csr.undirected(pattern)
+    rng = np.random.default_rng(0)
     degrees = np.diff(graph.indptr)
     nodes = rng.integers(len(degrees), size=_SAMPLES)
     nodes = nodes[degrees[nodes] >= 2]

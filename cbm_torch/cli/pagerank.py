@@ -8,7 +8,7 @@ from typing import Any
 from cbm_torch.analysis.pagerank import pagerank
 from cbm_torch.cli import say
 from cbm_torch.cli.source import open_source
-from cbm_torch.io.saved import replacing
+from cbm_torch.io.atomic import replacing
 from cbm_torch.matrix import CompressedMatrix
 
 _FORMULA_STARTS = tuple("=+-@\t\r\n＝＋－＠")  # noqa: RUF001
@@ -35,19 +35,14 @@ def run(args: argparse.Namespace) -> tuple[Any, str]:
     text = "\n".join(
         f"{rank:>4}  {score:.6g}  {_printable(node)}" for rank, (node, score) in enumerate(top, 1)
     )
-    return {
-        "nodes": len(ids),
-        "top": [{"id": node, "pagerank": score} for node, score in top],
-    }, text
+    ranking = [{"id": node, "pagerank": score} for node, score in top]
+    return {"nodes": len(ids), "top": ranking}, text
 
 
 def _as_text(node: int | str) -> str:
     """A spreadsheet would run a cell that starts like a formula, unless an apostrophe leads."""
-    return (
-        f"'{node}"
-        if isinstance(node, str) and node.lstrip(" ").startswith(_FORMULA_STARTS)
-        else str(node)
-    )
+    is_formula = isinstance(node, str) and node.lstrip(" ").startswith(_FORMULA_STARTS)
+    return f"'{node}" if is_formula else str(node)
 
 
 def _printable(node: int | str) -> str:

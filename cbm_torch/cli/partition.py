@@ -24,9 +24,5 @@ def run(args: argparse.Namespace) -> tuple[Any, str]:
         f"{args.output}: {args.parts} shards ({cut.method}). The largest has {largest:.0%} of the "
         f"work, and a product sends {cut.boundary:,} rows."
     )
-    return {
-        "output": args.output,
-        "method": cut.method,
-        "work": cut.work,
-        "boundary_rows": cut.boundary,
-    }, text
+    result = {"method": cut.method, "work": cut.work, "boundary_rows": cut.boundary}
+    return {"output": args.output, **result}, text

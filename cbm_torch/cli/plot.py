@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from cbm_torch.io.saved import replacing
+from cbm_torch.io.atomic import replacing
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.plan import Plan
 
@@ -61,6 +61,5 @@ def _density(plan: Plan) -> np.ndarray:
     columns = np.where(terms < 0, ~terms, terms).astype(np.int64)
     height, width = (max(1, min(_PIXELS, size)) for size in (plan.rows, plan.columns))
     pixels = rows * height // max(1, plan.rows) * width + columns * width // max(1, plan.columns)
-    return np.bincount(pixels[columns < plan.columns], minlength=height * width).reshape(
-        height, width
-    )
+    counts = np.bincount(pixels[columns < plan.columns], minlength=height * width)
+    return counts.reshape(height, width)

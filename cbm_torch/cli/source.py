@@ -12,6 +12,7 @@ from cbm_torch.cli import say
 from cbm_torch.io import saved
 from cbm_torch.io.read import read_graph
 from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.weights import WeightsError
 
 _READING = (
     "format",
@@ -37,9 +38,7 @@ class Source(NamedTuple):
         matrix = self.matrix if isinstance(self.matrix, CompressedMatrix) else self.to_scipy()
         try:
             return compress(matrix, method, subtract=subtract)
-        except ValueError as error:
-            if "weights" not in str(error):
-                raise
+        except WeightsError:
             raise ValueError(
                 "this graph's weights cannot be compressed; --no-weights ignores them"
             ) from None

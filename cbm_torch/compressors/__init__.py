@@ -46,7 +46,7 @@ class Recipe(NamedTuple):
     @staticmethod
     def checked(method: str, subtract: bool = True, **options: Any) -> "Recipe":
         if method == "auto" and "alpha" in options:
-            method = "cbm"
+            method = "cbm"  # the paper's one parameter asks for the paper's method
         if not isinstance(method, str) or method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
         if subtract not in (True, False):

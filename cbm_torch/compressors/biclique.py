@@ -49,12 +49,7 @@ def find_bicliques(rows: Rows, min_gain: int) -> list[tuple[np.ndarray, np.ndarr
     shape = plan.sums + plan.rows, plan.columns + plan.sums
     lists = sp.csr_array((np.ones(len(terms), bool), terms, indptr), shape=shape)
     users = lists[plan.sums :, plan.columns :].tocsc()
-    sources, targets = (
-        np.split(users.indices, users.indptr[1:]),
-        np.split(terms, indptr[1 : plan.sums + 1]),
-    )
-    found = [
-        (a.astype(np.int64), b.astype(np.int64))
-        for a, b in zip(sources[:-1], targets[:-1], strict=True)
-    ]
+    sources = np.split(users.indices.astype(np.int64), users.indptr[1:])[:-1]
+    targets = np.split(terms[: indptr[plan.sums]].astype(np.int64), indptr[1 : plan.sums + 1])[:-1]
+    found = zip(sources, targets, strict=True)
     return sorted(found, key=lambda pair: -len(pair[0]) * len(pair[1]))

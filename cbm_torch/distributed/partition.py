@@ -31,7 +31,7 @@ def partition(matrix: sp.csr_array, parts: int, method: str = "auto") -> Partiti
     # A row's work is what is left of it after compression.
     plan = compress(pattern)._structure.plan
     work = np.diff(plan.arrays[0][plan.sums :]) + int(cost.floor(1, 1))
-    graph = csr.with_diagonal((pattern + pattern.T).astype(np.int8), 0)
+    graph = csr.undirected(pattern)
 
     # The given order often follows the graph's structure, and is then hard to beat.
     candidates = [("plain", _in_order(np.arange(len(work)), work, parts))]

@@ -17,6 +17,7 @@ from cbm_torch.io.rows import (
 ABSENT = -1
 SAMPLE_BYTES, _SAMPLE_LINES = 2**20, 2000
 _COMMENT = re.compile(r"[ \t]*(#(?!N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)|%|//)")
+_ARROW_OR_PAIR = re.compile(r"\s(-+>|<-+>?|--)\s|^\s*[(\[][^()\[\]]*,[^()\[\]]*[)\]],?\s*$")
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(unweighted|positive|dynamic|\w*weighted|\w*signed)\b")
 
 
@@ -64,11 +65,9 @@ def sniff(head: bytes, whole: bool, options: Options) -> Dialect:
     source, target = _ends(header, titles)
     _check_ids(rows, source, target)
     fields = max(len(titles), usual_width(rows), 2)
-    directions = {field.lower() for row in rows for field in row.fields} & {
-        "directed",
-        "undirected",
-    }
-    type_column = titles.index("type") if "type" in titles and directions else ABSENT
+    cells = {field.lower() for row in rows for field in row.fields}
+    has_types = "type" in titles and cells & {"directed", "undirected"}
+    type_column = titles.index("type") if has_types else ABSENT
     konect = next(filter(None, (_KONECT.match(text.lower()) for _, text in remarks)), None)
     snap = any(re.match(r"#\s*undirected\b", text.lower()) for _, text in remarks)
 
@@ -112,9 +111,8 @@ def _titles(header: Row | None, rows: list[Row]) -> list[str]:
     titles = [title.lower() for title in header.fields]
     if len(titles) >= usual_width([row._replace(fields=_trimmed(row.fields)) for row in rows]):
         return titles
-    if [row.fields[0] for row in rows] == [
-        str(k + 1) for k in range(len(rows))
-    ] and '"' in header.text:
+    numbered = all(row.fields[0] == str(number) for number, row in enumerate(rows, 1))
+    if numbered and '"' in header.text:
         return ["", *titles]  # R gives its row numbers no title
     if named_ends(titles):
         raise header.error("has fewer titles than the rows below have fields")
@@ -142,10 +140,7 @@ def _check_ids(rows: list[Row], source: int, target: int) -> None:
             rounded = re.fullmatch(r"\d\.(\d+)[eE]\+?(\d{1,3})", field)
             if rounded and len(rounded[1]) < int(rounded[2]):
                 raise row.error("has an id that a spreadsheet has rounded; save ids as text")
-    if rows and all(
-        re.search(r"\s(-+>|<-+>?|--)\s|^\s*[(\[][^()\[\]]*,[^()\[\]]*[)\]],?\s*$", row.text)
-        for row in rows
-    ):
+    if rows and all(_ARROW_OR_PAIR.search(row.text) for row in rows):
         raise rows[0].error("has arrows or brackets; a row should be just a source and a target")
 
 

@@ -47,6 +47,7 @@ def find_header(
 
 
 def _rows_above_numbers(rows: list[Row], stated: bool | None) -> int:
+    """Edges start at the first pair of numbers. No row above that may resemble an edge."""
     top, width = rows[:_TITLE_ROWS], usual_width(rows)
     count = next((k for k, row in enumerate(top) if row.has_numbers(0, 1)), len(top))
     if stated and (count == 0 or not _is_full(top[count - 1], width)):
@@ -71,17 +72,16 @@ def _rows_above_numbers(rows: list[Row], stated: bool | None) -> int:
 
 
 def _rows_above_names(rows: list[Row], stated: bool | None) -> int:
+    """Among names, a header shows by known titles, an empty first cell or a word above numbers."""
     top, width = rows[:_TITLE_ROWS], usual_width(rows)
     first = next(
         (k for k, row in enumerate(top) if _is_full(row, width) or named_ends(row.fields)), 0
     )
     named = next((k for k, row in enumerate(top) if named_ends(row.fields)), None)
     if named is not None and not _recurs(rows[named], rows[named + 1 :]) and named <= first + 1:
-        if (
-            named > first
-            and not stated
-            and (_recurs(rows[first], rows[named + 1 :]) or not _is_plainly_header(rows[named]))
-        ):
+        # A full row above the titles is a caption only if nothing suggests that it is an edge.
+        doubtful = _recurs(rows[first], rows[named + 1 :]) or not _is_plainly_header(rows[named])
+        if named > first and doubtful and not stated:
             raise rows[named].error(_EITHER)
         return named + 1
     if top[first].fields[0] == "" or stated:
@@ -116,13 +116,8 @@ def _recurs(row: Row, rest: list[Row]) -> bool:
     """Whether its ends are ids further down. A copy of the whole row does not count."""
     ends = named_ends(row.fields) or (0, 1)
     own = {row.fields[k] for k in ends if k < len(row.fields)}
-    return any(
-        o.fields[k] in own
-        for o in rest
-        if o.fields != row.fields
-        for k in ends
-        if k < len(o.fields)
-    )
+    others = (other.fields for other in rest if other.fields != row.fields)
+    return any(fields[k] in own for fields in others for k in ends if k < len(fields))
 
 
 def _heads_numbers(row: Row, rest: list[Row]) -> bool:

@@ -16,7 +16,7 @@ _FORMATS = (0, 1, 10, 11, 100, 101, 110, 111)
 
 
 def resemblance(head: bytes, whole: bool) -> str:
-    """ "no"; "maybe" if it could be an edge list too; or "yes" if its lines differ in length."""
+    """Says "no"; "maybe" if it could be an edge list too; or "yes" if lines differ in length."""
     lines = [
         line.split() for line in head[: 2**16].splitlines() if not line.lstrip().startswith(b"%")
     ]
@@ -45,10 +45,8 @@ def read(text: bytes) -> Graph:
     if not 0 <= node_weights <= len(values):
         raise ValueError(f"line {lines[top]}: ncon cannot be {node_weights}")
     # An editor may have dropped the last line end, and with it one isolated node.
-    lengths, lines = (
-        np.append(np.diff(indptr[top + 1 :]), 0),
-        np.append(lines[top + 1 :], lines[-1] + 1),
-    )
+    lengths = np.append(np.diff(indptr[top + 1 :]), 0)
+    lines = np.append(lines[top + 1 :], lines[-1] + 1)
     if len(lengths) < nodes:
         raise ValueError(
             f"the header claims {nodes:,} nodes, but {len(lengths) - 1:,} lines follow"
@@ -67,15 +65,10 @@ def read(text: bytes) -> Graph:
     refuse((lengths < lead) | ((lengths - lead) % step != 0), "a weight is missing")
     is_entry = np.ones(len(values), bool)
     is_entry[(np.cumsum(lengths) - lengths)[:, None] + np.arange(lead if nodes else 0)] = False
-    entries, rows = (
-        values[is_entry].reshape(-1, step),
-        np.repeat(np.arange(nodes), (lengths - lead) // step),
-    )
-    refuse(
-        (entries[:, 0] < 1) | (entries[:, 0] > nodes), f"a neighbour is not from 1 to {nodes}", rows
-    )
+    entries = values[is_entry].reshape(-1, step)
+    rows, columns = np.repeat(np.arange(nodes), (lengths - lead) // step), entries[:, 0] - 1
+    refuse((columns < 0) | (columns >= nodes), f"a neighbour is not from 1 to {nodes}", rows)
 
-    columns = entries[:, 0] - 1
     weights = entries[:, 1] if step == 2 else np.ones(len(rows), np.int32)
     matrix = sp.coo_array((weights, (rows, columns)), shape=(nodes, nodes)).tocsr()
     refuse(

@@ -34,13 +34,10 @@ def read(path: Path) -> Graph:
 
 def _checked_size(archive: zipfile.ZipFile, name: str, path: Path) -> int:
     with archive.open(name) as member:
-        first_version = np.lib.format.read_magic(member) == (1, 0)
-        header = (
-            np.lib.format.read_array_header_1_0
-            if first_version
-            else np.lib.format.read_array_header_2_0
-        )
-        shape, _, dtype = header(member)
+        if np.lib.format.read_magic(member) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(member)
     room = min(archive.getinfo(name).file_size, _BEST_DEFLATION * path.stat().st_size)
     check_claim(0, math.prod(shape), room // max(1, dtype.itemsize))
     return math.prod(shape)

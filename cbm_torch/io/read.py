@@ -54,10 +54,9 @@ def read_graph(
     options = Options(num_nodes, weights, undirected, header, names, delimiter, comments)
     _check(options, encoding)
     try:
-        graph = _read(Path(path), format, options, encoding)
+        return _read(Path(path), format, options, encoding)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
-    return graph
 
 
 def _check(options: Options, encoding: str | None) -> None:

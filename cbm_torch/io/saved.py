@@ -2,11 +2,10 @@
 
 import json
 import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import safetensors.torch
@@ -15,6 +14,7 @@ import xxhash
 from torch import Tensor
 
 from cbm_torch.format_version import FORMAT_VERSION, check_version
+from cbm_torch.io.atomic import replacing
 from cbm_torch.io.text import as_tensor
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.modes import lasting_tensors
@@ -22,11 +22,8 @@ from cbm_torch.succinct.kache_tree import KacheTree
 from cbm_torch.succinct.multigraph import PackedMultigraph
 
 Saveable = CompressedMatrix | KacheTree | PackedMultigraph
-_KINDS: dict[str, Any] = {
-    "CompressedMatrix": CompressedMatrix,
-    "KacheTree": KacheTree,
-    "PackedMultigraph": PackedMultigraph,
-}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in get_args(Saveable)}
+_EXTRA = "extra."
 
 
 def save(obj: Saveable, path: str | os.PathLike[str]) -> None:
@@ -52,14 +49,7 @@ def write(obj: Saveable, path: Path, extras: dict[str, np.ndarray]) -> None:
     tensors = {name: state.pop(name).detach().contiguous() for name in names}
     for name in {"left", "right"} & {*names}:  # they may share memory, which safetensors refuses
         tensors[name] = tensors[name].clone()
-    for name, array in extras.items():
-        is_text = array.dtype == object
-        stored = (
-            as_tensor(json.dumps(array.tolist()).encode())
-            if is_text
-            else torch.tensor(array).long()
-        )
-        tensors[f"extra.{name}"] = stored
+    tensors |= {_EXTRA + name: _stored(array) for name, array in extras.items()}
     metadata = {
         "format": "cbm-torch",
         "version": str(FORMAT_VERSION),
@@ -86,26 +76,6 @@ def is_saved(path: Path) -> bool:
         return file.read(10)[4:] == b'\0\0\0\0{"'
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which then takes the place of `path` in one step, or else is removed."""
-    path = path.resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"there is no folder {path.parent}")
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path} is not a regular file")
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        yield partial
-        with partial.open("rb") as file:
-            os.fsync(file.fileno())
-        if path.exists():
-            partial.chmod(path.stat().st_mode)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def _read(data: bytes) -> tuple[Any, dict[str, np.ndarray]]:
     header_end = 8 + int.from_bytes(data[:8], "little")
     if len(data) >= 9 and data[8:9] != b"{":
@@ -126,11 +96,8 @@ def _read(data: bytes) -> tuple[Any, dict[str, np.ndarray]]:
         tensors = safetensors.torch.load(data)
         if metadata.pop("checksum") != _checksum(metadata, tensors):
             raise ValueError("its checksum does not match")
-        extras = {
-            name[6:]: _array(tensors.pop(name))
-            for name in list(tensors)
-            if name.startswith("extra.")
-        }
+        names = [name for name in tensors if name.startswith(_EXTRA)]
+        extras = {name.removeprefix(_EXTRA): _array(tensors.pop(name)) for name in names}
         obj = object.__new__(_KINDS[metadata["kind"]])
         obj.__setstate__(json.loads(metadata["state"]) | tensors)
     return obj, extras
@@ -142,6 +109,12 @@ def _as_damage() -> Iterator[None]:
         yield
     except Exception as error:  # whatever a malformed header or state trips over
         raise ValueError(f"the file is damaged: {error}") from error
+
+
+def _stored(array: np.ndarray) -> Tensor:
+    if array.dtype == object:
+        return as_tensor(json.dumps(array.tolist()).encode())
+    return torch.tensor(array).long()
 
 
 def _array(stored: Tensor) -> np.ndarray:

@@ -30,11 +30,9 @@ def chunks(path: Path, encoding: str | None) -> Iterator[bytes]:
     with path.open("rb") as file:
         start = file.peek(10)[:10]
         unpack = next((f for magic, f in _UNPACKERS.items() if start.startswith(magic)), None)
-        stream = (
-            file
-            if unpack is None or (unpack is bz2.open and not start[3:4].isdigit())
-            else unpack(file)
-        )
+        if unpack is bz2.open and not start[3:4].isdigit():  # text may start with BZh too
+            unpack = None
+        stream = unpack(file) if unpack else file
         try:
             chunk = stream.read(CHUNK_BYTES)
             encoding = encoding or _wide_encoding(chunk)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from cbm_torch import csr
-from cbm_torch.build import from_factors
-from cbm_torch.compressors import Recipe
+from cbm_torch.build import from_factors, uncompressed
+from cbm_torch.compressors import UNCOMPRESSED, Recipe
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.scaled import ScaledMatrix
 from cbm_torch.weights import Factors, factor, factor_edges
@@ -51,8 +51,7 @@ def edges_of(adj_t: ScaledMatrix) -> tuple[Tensor, Tensor | None]:
     if not isinstance(adj_t, CompressedMatrix):
         raise ValueError("a sharded adj_t serves only layers that sum or average, without hooks")
     coo = adj_t._structure.counts(adj_t._variant).tocoo()
-    edges = np.repeat(np.stack([coo.col, coo.row]), coo.data, axis=1)
-    edge_index = torch.from_numpy(edges.astype(np.int64))
+    edge_index = csr.to_edge_index(coo.col, coo.row, coo.data)
     if not adj_t._is_scaled:
         return edge_index, None
     left, right = adj_t._scale_vectors()
@@ -79,15 +78,18 @@ def from_edges(
 ) -> Adjacency | None:
     """None if the weights cannot be compressed. The indices have been checked."""
     edges = csr.to_numpy(edge_index, "edge_index")[:: 1 if form.reverse else -1]
+    if edge_weight is None and recipe is UNCOMPRESSED:
+        rows, columns = _with_one_loop_each(edges, shape[0]) if form.loop_weight else edges
+        return _finished(uncompressed(rows, columns, shape), form)
     counts = csr.from_edges(edges[0], edges[1], shape)
     if edge_weight is None:
         counts = csr.with_diagonal(counts, 1) if form.loop_weight else counts
-        return _finished(Factors(counts), form, recipe)
+        return _finished(from_factors(Factors(counts), recipe), form)
     factors = factor_edges(counts, edges, csr.to_numpy(edge_weight, "edge_weight"))
     if factors is None:
         return None
     if not form.loop_weight:
-        return _finished(factors, form, recipe)
+        return _finished(from_factors(factors, recipe), form)
     matrix = from_factors(factors._replace(counts=csr.with_diagonal(counts, 0)), recipe)
     has_loop = torch.from_numpy(counts.diagonal() > 0)
     return _normalized(matrix, _remaining_loops(matrix, has_loop, form))
@@ -101,16 +103,23 @@ def from_sparse(adj_t: Tensor, form: Form, recipe: Recipe) -> Adjacency | None:
     if factors is None:
         return None
     if not form.loop_weight:
-        return _finished(factors, form, recipe)
+        return _finished(from_factors(factors, recipe), form)
     if factors.left is None:
         diagonal = factors.counts.diagonal().astype(np.int64) + form.loop_weight
-        return _finished(Factors(csr.with_diagonal(factors.counts, diagonal)), form, recipe)
+        looped = Factors(csr.with_diagonal(factors.counts, diagonal))
+        return _finished(from_factors(looped, recipe), form)
     loops = torch.full_like(factors.left, form.loop_weight)
     return _normalized(from_factors(factors, recipe), loops)
 
 
-def _finished(factors: Factors, form: Form, recipe: Recipe) -> Adjacency:
-    matrix = from_factors(factors, recipe)
+def _with_one_loop_each(edges: np.ndarray, nodes: int) -> list[np.ndarray]:
+    is_link, loops = edges[0] != edges[1], np.arange(nodes)
+    return [
+        np.concatenate([ends[is_link], loops], dtype=np.int32, casting="unsafe") for ends in edges
+    ]
+
+
+def _finished(matrix: ScaledMatrix, form: Form) -> Adjacency:
     return _normalized(matrix) if form.normalize else Adjacency(matrix)
 
 

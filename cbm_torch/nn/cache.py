@@ -6,7 +6,6 @@ then it runs uncompressed on our kernel, or on PyG's path if that is cheaper tha
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import torch
 import xxhash
@@ -17,26 +16,15 @@ from cbm_torch import csr
 from cbm_torch.compressors import AUTOMATIC, UNCOMPRESSED, Recipe
 from cbm_torch.modes import lasting_tensors, may_be_checkpointing
 from cbm_torch.nn import adjacency
-from cbm_torch.nn.adjacency import Adjacency, Form
+from cbm_torch.nn.adjacency import Adjacency
+from cbm_torch.nn.request import Request
 
 _VISITS_TO_COMPRESS = 3
-# PyG makes a message for each edge and feature. From these widths and numbers of messages on, that
-# takes longer than sorting the edges for our kernel; sooner if PyG must normalise them too.
-_PAYING_IF_NORMALISED, _PAYING_OTHERWISE = (32, 2**20), (64, 2**23)
-_TOO_MANY_MESSAGES = 2**26
-
-
-class Request(NamedTuple):
-    """One call of a layer."""
-
-    layer: int
-    graph: Tensor  # edge_index or a sparse adj_t
-    weight: Tensor | None
-    shape: csr.Shape  # targets, sources
-    form: Form
-    width: int  # the number of features for each node
-    lasting: bool  # whether the layer will keep this graph
-    needs_kernel: bool  # whether PyG's path would fail, or sum in half precision
+# PyG makes a message for each edge and feature. In messages: what its normalisation costs for each
+# edge, and what laying the graph out for our kernel costs for each node.
+_NORMALISING, _LAYING_OUT = 24, 48
+# From these savings on, our kernel is the quicker way. Weights must first be factored.
+_PAYING_IF_NORMALISED, _PAYING_OTHERWISE, _PAYING_IF_WEIGHTED = 2**18, 2**20, 2**26
 
 
 @dataclass
@@ -57,7 +45,9 @@ def look_up(request: Request) -> Adjacency | None:
     seen = uses.get(key) or uses.setdefault(key, _Seen())
     at_once = request.lasting or _pays_at_once(request)
     if seen.fingerprint is None and not at_once and not seen.visits[request.layer]:
-        _check(request)
+        # PyG's own code cannot crash on an edge_index, so only the first layer checks one.
+        if not seen.visits or request.graph.layout != torch.strided:
+            _check(request)
         seen.visits[request.layer] = 1
         return None
 
@@ -90,10 +80,13 @@ def _pays_at_once(request: Request) -> bool:
         return True
     if request.graph.layout != torch.strided or request.graph.dim() != 2:
         return False
-    messages = request.graph.shape[1] * request.width
-    width, enough = _PAYING_IF_NORMALISED if request.form.normalize else _PAYING_OTHERWISE
-    cheap = request.weight is None and request.width >= width
-    return messages >= (enough if cheap else _TOO_MANY_MESSAGES)
+    edges = request.graph.shape[1]
+    saving = edges * request.width - _LAYING_OUT * max(request.shape)
+    if request.weight is not None:
+        return saving >= _PAYING_IF_WEIGHTED
+    if request.form.normalize:
+        return saving + _NORMALISING * edges >= _PAYING_IF_NORMALISED
+    return saving >= _PAYING_OTHERWISE
 
 
 def _prepare(request: Request, recipe: Recipe) -> Adjacency | None:

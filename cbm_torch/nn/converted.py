@@ -1,8 +1,7 @@
 """The PyG layers that `accelerate` converts, besides GCNConv.
 
 Each says how PyG normalises its graph. The signatures and `propagate_type` comments are there
-because PyG's tools read them.
-Pickled models refer to these classes by name.
+because PyG's tools read them. Pickled models refer to these classes by name.
 """
 
 from typing import Any
@@ -11,6 +10,7 @@ import torch_geometric.nn as pyg
 from torch import Tensor
 
 from cbm_torch.nn.layer import CompressedLayer
+from cbm_torch.nn.request import Call
 
 
 class SAGEConv(CompressedLayer, pyg.SAGEConv, stock=pyg.SAGEConv):
@@ -45,7 +45,7 @@ class SGConv(_Normalizing, pyg.SGConv, stock=pyg.SGConv):
     def _is_product(self, features: Any) -> bool:
         return self._cached_x is None and super()._is_product(features)
 
-    def _through_pyg(self, call: dict[str, Any]) -> Tensor:
+    def _through_pyg(self, call: Call) -> Tensor:
         if self._cached_x is not None:  # the graph is not read, so it need not be expanded
             return self.stock.forward(self, **call)
         return super()._through_pyg(call)

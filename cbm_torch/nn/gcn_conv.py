@@ -10,7 +10,8 @@ from torch_geometric.utils import spmm
 
 from cbm_torch.nn.adjacency import Adjacency
 from cbm_torch.nn.dense import linear
-from cbm_torch.nn.layer import Call, CompressedLayer
+from cbm_torch.nn.layer import CompressedLayer
+from cbm_torch.nn.request import Call
 
 
 class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
@@ -61,9 +62,8 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
         """Whether `lin` is no more than its weight. A lazy one has a hook until its first call."""
         lin = self.lin
         hooks = lin._forward_pre_hooks or lin._forward_hooks or lin._backward_hooks
-        plain = (
-            type(lin) is pyg.Linear and lin.bias is None and not (hooks or lin._backward_pre_hooks)
-        )
+        hooks = hooks or lin._backward_pre_hooks
+        plain = type(lin) is pyg.Linear and lin.bias is None and not hooks
         return plain and x.layout == torch.strided and not torch.is_autocast_enabled("cpu")
 
     def _aggregates_first(self, x: Tensor) -> bool:

@@ -11,7 +11,6 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch_geometric import EdgeIndex
 from torch_geometric.nn import MessagePassing
 
 from cbm_torch.adj_t import CompressedTensor
@@ -19,10 +18,8 @@ from cbm_torch.matrix import REDUCTIONS
 from cbm_torch.modes import lasting_tensors, varies
 from cbm_torch.nn import cache
 from cbm_torch.nn.adjacency import Adjacency, Form, edges_of, from_compressed
+from cbm_torch.nn.request import Call, request_for, sources
 from cbm_torch.scaled import DTYPES, ScaledMatrix
-
-_SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
-Call = dict[str, Any]
 
 
 class _StandIn:
@@ -95,7 +92,7 @@ class CompressedLayer(MessagePassing):
         return self.stock.forward(stand_in, **{**call, "edge_index": adjacency})
 
     def _through_pyg(self, call: Call) -> Tensor:
-        graph, x = call["edge_index"], _sources(call["x"])
+        graph, x = call["edge_index"], sources(call["x"])
         layer: Any = self
         if isinstance(graph, ScaledMatrix):
             edge_index, weight = edges_of(graph)
@@ -106,10 +103,9 @@ class CompressedLayer(MessagePassing):
                 call["edge_weight"] = None if weight is None else weight.to(x)
             if "size" in call:
                 call["size"] = graph.shape[1], graph.shape[0]
-        elif (
-            isinstance(graph, Tensor)
-            and graph.layout == torch.strided
-            and graph.dtype == torch.int32
+        elif isinstance(graph, Tensor) and (graph.layout, graph.dtype) == (
+            torch.strided,
+            torch.int32,
         ):
             call["edge_index"] = graph.long()  # PyG on torch 2.13 gets wrong gradients from int32
         cached = self._cached_adjacency()
@@ -148,7 +144,7 @@ class CompressedLayer(MessagePassing):
         return "it has hooks on its messages" if hooked else None
 
     def _is_product(self, features: Any) -> bool:
-        x = _sources(features)
+        x = sources(features)
         if not (isinstance(x, Tensor) and x.is_cpu and x.dtype in DTYPES and x.dim() >= 2):
             return False
         if not isinstance(features, Tensor) and (self._reverses or self._normalization()[0]):
@@ -185,7 +181,8 @@ class CompressedLayer(MessagePassing):
             else:
                 adjacency = from_compressed(adj_t, form)
         else:
-            request = self._request(call, form, lasting)
+            width = self._width(sources(call["x"]))
+            request = request_for(id(self), call, form, self._reduce, width, lasting)
             adjacency = None if request is None else cache.look_up(request)
         if adjacency is None or (adjacency.loops is not None and self._reduce != "sum"):
             return None
@@ -193,63 +190,6 @@ class CompressedLayer(MessagePassing):
             self._cached_edge_index = adjacency.matrix, adjacency.loops
         return adjacency
 
-    def _request(self, call: Call, form: Form, lasting: bool) -> cache.Request | None:
-        """None for the graphs that are left to PyG."""
-        graph, weight, x = call["edge_index"], call.get("edge_weight"), _sources(call["x"])
-        if torch.compiler.is_compiling() or torch.jit.is_tracing() or not _is_constant(graph):
-            return None
-        is_half = x.itemsize < 4
-        if graph.layout == torch.strided:
-            shape = _shape(graph, call)
-            usable = weight is None or (_is_constant(weight) and weight.dtype == x.dtype)
-            # PyG's fused path for these ignores the flow.
-            usable = usable and not (
-                form.reverse and isinstance(graph, EdgeIndex) and graph.is_sorted_by_col
-            )
-            needs_kernel = is_half or torch.is_autocast_enabled("cpu")
-        else:
-            shape, weight = tuple(graph.shape), None
-            usable = graph.layout in _SPARSE_LAYOUTS and graph.dim() == 2 and not form.reverse
-            usable = usable and _reduces_like_edges(graph, form, self._reduce)
-            needs_kernel = is_half or x.dim() > 2 or graph.layout == torch.sparse_csc
-            needs_kernel |= graph.dtype != x.dtype or torch.is_autocast_enabled("cpu")
-        if shape is None or not usable:
-            return None
-        width = self._width(x) * x.shape[:-2].numel()
-        return cache.Request(id(self), graph, weight, shape, form, width, lasting, needs_kernel)
-
     def _width(self, x: Tensor) -> int:
         """The width of PyG's messages."""
         return x.shape[-1]
-
-
-def _sources(x: Any) -> Any:
-    return x[0] if isinstance(x, tuple | list) else x
-
-
-def _is_constant(tensor: Any) -> bool:
-    """Whether it is an ordinary CPU tensor, which no derivative is being taken over."""
-    return (
-        type(tensor) in (Tensor, torch.nn.Parameter, EdgeIndex)
-        and tensor.is_cpu
-        and not (tensor.requires_grad or varies(tensor))
-    )
-
-
-def _shape(edge_index: Tensor, call: Call) -> Any:
-    """Targets and sources as PyG counts them, or None if the arguments disagree."""
-    pair = call["x"] if isinstance(call["x"], tuple | list) else (call["x"], call["x"])
-    size = edge_index.sparse_size() if isinstance(edge_index, EdgeIndex) else call.get("size")
-    counts = [None if x is None else x.shape[-2] for x in pair]
-    for side, stated in enumerate(size or ()):
-        if stated is not None and counts[side] not in (None, stated):
-            return None
-        counts[side] = counts[side] if stated is None else stated
-    return counts[0] if counts[1] is None else counts[1], counts[0]
-
-
-def _reduces_like_edges(adj_t: Tensor, form: Form, reduce: str) -> bool:
-    """torch.sparse.mm averages over stored values, and gives a maximum's gradient to one tie."""
-    if reduce != "mean" or form.loop_weight or adj_t.layout != torch.sparse_csr:
-        return reduce == "sum"
-    return bool((adj_t.values() == 1).all())

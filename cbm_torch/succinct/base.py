@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import torch
 from torch import Tensor
 
 from cbm_torch import csr
@@ -48,9 +47,7 @@ class SuccinctMatrix(ABC):
     def to_edge_index(self) -> Tensor:
         """A parallel edge appears as often as it occurs."""
         coo = self._to_coo()
-        return torch.from_numpy(
-            np.repeat(np.stack([coo.row, coo.col]), coo.data.astype(np.int64), 1)
-        ).long()
+        return csr.to_edge_index(coo.row, coo.col, coo.data)
 
     def to_compressed(self, method: str = "auto", **options: Any) -> CompressedMatrix:
         return compress(self.to_scipy(), method, **options)

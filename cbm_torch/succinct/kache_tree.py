@@ -41,9 +41,8 @@ class KacheTree(SuccinctMatrix):
         """Every entry that is not zero is true. It takes any matrix that `compress` does."""
         coo = csr.to_coo(matrix)
         rows, columns = (torch.from_numpy(array.astype(np.int32)) for array in (coo.row, coo.col))
-        return cls(
-            coo.shape, interruptible(ops.kache_build, coo.nnz, rows, columns, height_for(coo.shape))
-        )
+        parts = interruptible(ops.kache_build, coo.nnz, rows, columns, height_for(coo.shape))
+        return cls(coo.shape, parts)
 
     @property
     def nbytes(self) -> int:
@@ -87,9 +86,8 @@ class KacheTree(SuccinctMatrix):
 
     @property
     def T(self) -> "KacheTree":
-        return KacheTree(
-            self.shape[::-1], interruptible(ops.kache_transpose, self._nodes, *self._fields)
-        )
+        parts = interruptible(ops.kache_transpose, self._nodes, *self._fields)
+        return KacheTree(self.shape[::-1], parts)
 
     def closure(self) -> "KacheTree":
         """The pairs joined by a path of one edge or more."""
@@ -170,9 +168,8 @@ class KacheTree(SuccinctMatrix):
             self._nodes * other._nodes // 64 if multiplies else (self._nodes + other._nodes) // 16
         )
         operands = *self._fields, *other._fields
-        return KacheTree(
-            shape, interruptible(ops.kache_combine, work, *operands, operation, height_for(shape))
-        )
+        parts = interruptible(ops.kache_combine, work, *operands, operation, height_for(shape))
+        return KacheTree(shape, parts)
 
 
 torch.serialization.add_safe_globals([KacheTree])

@@ -143,13 +143,9 @@ class PackedMultigraph(SuccinctMatrix):
         places, counts, size = _unpack(self._arrays["counts"])
         _require(self.directed or self.shape[0] == self.shape[1])
         if self.layout == "sparse":
-            indptr, indices = (
-                _unpack_all(self._arrays["indptr"]),
-                _unpack_all(self._arrays["indices"]),
-            )
-            _require(
-                len(indptr) == self.shape[0] + 1 and indptr[0] == 0 and (np.diff(indptr) >= 0).all()
-            )
+            indptr, indices = (_unpack_all(self._arrays[name]) for name in ("indptr", "indices"))
+            _require(len(indptr) == self.shape[0] + 1)
+            _require(indptr[0] == 0 and (np.diff(indptr) >= 0).all())
             _require(indptr[-1] == len(indices) == size == len(counts))
             rows, columns = np.repeat(np.arange(self.shape[0]), np.diff(indptr)), indices
             _require(((np.diff(columns) > 0) | (np.diff(rows) > 0)).all())
