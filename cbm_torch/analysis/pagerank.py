@@ -10,6 +10,7 @@ from cbm_torch import kernel
 from cbm_torch.analysis import common
 from cbm_torch.analysis.distributions import node_weights, normalised
 from cbm_torch.analysis.virtual_graph import VirtualGraph
+from cbm_torch.autograd import OptTensor
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.native import ops
 from cbm_torch.scaled import ScaledMatrix
@@ -74,11 +75,10 @@ def pagerank(
     if method == "markov" and isinstance(A, CompressedMatrix):
         x, residual = _markov(A, damping, jump, x, tol, max_iter)
     else:
-        degrees = A._weighted_row_sums()
-        inward = A.T.scale(right=damping * common.inverse(degrees))
+        inward = A.T.scale(right=damping * common.inverse(A._weighted_row_sums()))
         if x.dim() == 1 and isinstance(inward, CompressedMatrix):
-            follows = damping * (degrees > 0).double()
-            residual = _surf_in_place(inward, follows, jump, x, tol, max_iter)
+            uneven = None if personalization is None else jump
+            residual = _surf_in_place(inward, damping, uneven, x, tol, max_iter)
         else:
             x, residual = _surf(inward, jump, x, tol, max_iter)
     x.clamp_(min=0)  # a plan that subtracts can leave -1e-20 where the score is 0
@@ -89,17 +89,17 @@ def pagerank(
 
 
 def _surf_in_place(
-    inward: CompressedMatrix, follows: Tensor, jump: Tensor, x: Tensor, tol: float, max_iter: int
+    inward: CompressedMatrix, damping: float, jump: OptTensor, x: Tensor, tol: float, max_iter: int
 ) -> float:
-    """`_surf` for one vector, in native code. `follows` is each node's chance of not jumping."""
+    """`_surf` for one vector, in native code. Without `jump`, all nodes are jumped to alike."""
     plan = inward._structure.plan_for(inward._variant)
     left = None if inward._left is None else inward._left.contiguous()
-    vectors = left, inward._right, follows, jump
+    problem = x, left, inward._right, jump, damping
     burst = 1 + _BURST_ENTRIES // (plan.entries + plan.rows)
     residual = float("inf")
     while max_iter > 0 and not residual <= tol:
         steps = min(burst, max_iter)
-        residual = ops.pagerank(plan.sweep, x, *vectors, tol, steps, kernel.target)
+        residual = ops.pagerank(plan.sweep, *problem, tol, steps, kernel.target)
         max_iter -= steps
     return residual
 

@@ -1,6 +1,6 @@
 // The product kernel does the sums. Everything else in a step is one pass over the nodes: it picks
-// out a node's sum, adds the jump, measures the change, and writes the next step's input. There
-// are two sets of slots, as the sums of one step are read while the inputs of the next are written.
+// out a node's sum, adds the jump, measures the change, and writes the next step's input. A step
+// waits mostly for memory, so it reads as few vectors as it can.
 #include "analysis/pagerank.h"
 
 #include <cmath>
@@ -14,21 +14,43 @@ namespace {
 constexpr int64_t kChunk = 4096;
 
 struct Totals {
-  double change = 0, followed = 0;
+  double change = 0, linked = 0;  // the second is the score of the nodes that have links
 };
 
+// A row with one entry has its sum in an input's slot, which the pass over the nodes overwrites. So
+// each step first copies those inputs to slots of their own, after the schedule's.
+struct Results {
+  explicit Results(const Schedule& schedule)
+      : slot(schedule.result_slot.begin(), schedule.result_slot.end()) {
+    for (Index& place : slot) {
+      if (place == kNone || place >= schedule.header.columns) continue;
+      copied.push_back(place);
+      place = as_count(schedule.header.slots + copied.size() - 1);
+    }
+  }
+
+  std::vector<Index> slot, copied;
+};
+
+// On vectors this is a mask. On plain numbers it would be a branch, and often mispredicted.
+double if_positive(double test, double value) {
+  typedef double Pair __attribute__((vector_size(16)));
+  return (Pair{test} > 0 ? Pair{value} : Pair{})[0];
+}
+
 // Slot -1, which kNone names, holds 0.
-template <bool Scaled>
-Totals update(const PageRank problem, const Index* result_slot, const double* sums, double jumping,
-              double* inputs, int64_t first, int64_t end) {
+template <bool Scaled, bool Personal>
+Totals update(const PageRank problem, const Index* result_slot, double* slots, double jumping,
+              int64_t first, int64_t end) {
   Totals totals;
   for (int64_t i = first; i < end; ++i) {
-    const double arrived = Scaled ? problem.left[i] * sums[result_slot[i]] : sums[result_slot[i]];
-    const double score = arrived + jumping * problem.jump[i];
+    const double arrived = Scaled ? problem.left[i] * slots[result_slot[i]] : slots[result_slot[i]];
+    const double score = arrived + (Personal ? jumping * problem.jump[i] : jumping);
+    const double right = problem.right[i];
     totals.change += std::abs(score - problem.x[i]);
-    totals.followed += score * problem.follows[i];
+    totals.linked += if_positive(right, score);
     problem.x[i] = score;
-    inputs[i] = score * problem.right[i];
+    slots[i] = score * right;
   }
   return totals;
 }
@@ -37,22 +59,30 @@ Totals update(const PageRank problem, const Index* result_slot, const double* su
 
 double power_steps(const Schedule& schedule, const PageRank& problem, double tol, int64_t steps,
                    const Target& target, int threads) {
-  const int64_t nodes = schedule.header.rows, stride = schedule.header.slots + 1;
-  const Block memory(2 * stride * sizeof(double));
-  double *slots = reinterpret_cast<double*>(memory.data()) + 1, *other = slots + stride;
-  slots[kNone] = other[kNone] = 0;
+  const int64_t nodes = schedule.header.rows;
+  const Results results(schedule);
+  const Block memory((1 + schedule.header.slots + results.copied.size()) * sizeof(double));
+  double* const slots = reinterpret_cast<double*>(memory.data()) + 1;
+  double* const copies = slots + schedule.header.slots;
+  slots[kNone] = 0;
   Totals totals = {INFINITY, 0};
   for (int64_t i = 0; i < nodes; ++i) {
     slots[i] = problem.x[i] * problem.right[i];
-    totals.followed += problem.x[i] * problem.follows[i];
+    totals.linked += if_positive(problem.right[i], problem.x[i]);
   }
 
+  Panel panel{};
+  panel.slots = slots;
   const auto sweep = target.kernels(Dtype::kFloat64, Reduce::kSum, 1, 1).sweep;
+  const auto pass = problem.left ? (problem.jump ? update<true, true> : update<true, false>)
+                                 : (problem.jump ? update<false, true> : update<false, false>);
   std::vector<Totals> parts(ceil_div(nodes, kChunk));
   for (; steps > 0 && !(totals.change <= tol); --steps) {
-    Panel panel{};
-    panel.slots = slots;
+    const double jumping = (1 - problem.damping * totals.linked) / (problem.jump ? 1 : nodes);
     CBM_OMP(omp parallel num_threads(threads) if (schedule.terms.size() + nodes > 8 * kChunk)) {
+      CBM_OMP(omp for schedule(static) nowait)
+      for (size_t k = 0; k < results.copied.size(); ++k) copies[k] = slots[results.copied[k]];
+      // There is always a stage, whose barrier serves the copies too.
       for (Index stage = 0; stage + 1 < schedule.stages.size(); ++stage) {
         CBM_OMP(omp for schedule(dynamic))
         for (Index task = schedule.stages[stage]; task < schedule.stages[stage + 1]; ++task) {
@@ -61,15 +91,12 @@ double power_steps(const Schedule& schedule, const PageRank& problem, double tol
       }
       CBM_OMP(omp for schedule(static))
       for (size_t part = 0; part < parts.size(); ++part) {
-        parts[part] = (problem.left ? update<true>
-                                    : update<false>)(problem, schedule.result_slot.begin(), slots,
-                                                     1 - totals.followed, other, part * kChunk,
-                                                     std::min<int64_t>(nodes, (part + 1) * kChunk));
+        const int64_t first = part * kChunk, end = std::min(nodes, first + kChunk);
+        parts[part] = pass(problem, results.slot.data(), slots, jumping, first, end);
       }
     }
     totals = {};
-    for (const Totals& part : parts) totals.change += part.change, totals.followed += part.followed;
-    std::swap(slots, other);
+    for (const Totals& part : parts) totals.change += part.change, totals.linked += part.linked;
   }
   return totals.change;
 }

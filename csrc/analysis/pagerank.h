@@ -5,11 +5,14 @@
 
 namespace cbm {
 
-// A step is x ← diag(left) M diag(right) x + (1 - follows · x) jump, where M is a square sweep.
+// A step is x ← diag(left) M diag(right) x + (1 - damping · linked) jump, where M is a square sweep
+// and `linked` adds up x over the nodes that have links, which are those with a positive `right`.
 struct PageRank {
   double* x;
   const double* left;  // may be null
-  const double *right, *follows, *jump;
+  const double* right;
+  const double* jump;  // null for all nodes alike
+  double damping;
 };
 
 // Takes `steps` steps, or fewer once one changes x by at most `tol` in L1. Returns the last change.

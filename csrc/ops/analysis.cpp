@@ -7,8 +7,9 @@
 namespace cbm {
 namespace {
 
-double pagerank_op(Tensor words, Tensor x, std::optional<Tensor> left, Tensor right, Tensor follows,
-                   Tensor jump, double tol, int64_t steps, int64_t target) {
+double pagerank_op(Tensor words, Tensor x, std::optional<Tensor> left, Tensor right,
+                   std::optional<Tensor> jump, double damping, double tol, int64_t steps,
+                   int64_t target) {
   const Schedule schedule = unpack(as_span<int64_t>(words, "schedule"));
   require(
       schedule.header.layout == Layout::kSweep && schedule.header.rows == schedule.header.columns,
@@ -21,7 +22,7 @@ double pagerank_op(Tensor words, Tensor x, std::optional<Tensor> left, Tensor ri
     return as_span<double>(vector, "each vector").begin();
   };
   const PageRank problem = {const_cast<double*>(data(x)), left ? data(*left) : nullptr, data(right),
-                            data(follows), data(jump)};
+                            jump ? data(*jump) : nullptr, damping};
   return power_steps(schedule, problem, tol, steps, supported_targets()[target], usable_threads());
 }
 
@@ -44,8 +45,8 @@ std::tuple<Tensor, Tensor> push_op(Tensor indptr, Tensor terms, Tensor parent, i
 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def(
-      "pagerank(Tensor schedule, Tensor(a!) x, Tensor? left, Tensor right, Tensor follows, Tensor "
-      "jump, float tol, int steps, int target) -> float");
+      "pagerank(Tensor schedule, Tensor(a!) x, Tensor? left, Tensor right, Tensor? jump, float "
+      "damping, float tol, int steps, int target) -> float");
   m.def("push(" CBM_PLAN ", Tensor indices, Tensor values) -> (Tensor, Tensor)");
 }
 
