@@ -6,6 +6,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 ENVIRONMENT := .venv/.installed
 LIBRARY := cbm_torch/_C.abi3.so
 NATIVE_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.h')
+BENCHMARKS ?= products methods scaling training one_off pagerank succinct files distributed
 
 .PHONY: build demo test lint format bench check-install fuzz sanitize
 
@@ -29,8 +30,7 @@ format: $(ENVIRONMENT)
 	$(BIN)/clang-format -i $(NATIVE_SOURCES)
 
 bench: build
-	$(BIN)/python -m bench.products
-	$(BIN)/python -m bench.training
+	for name in $(BENCHMARKS); do $(BIN)/python -m bench.$$name || exit; done
 
 fuzz: build
 	CBM_FUZZ_ROUNDS=$(or $(ROUNDS),20000) $(BIN)/python -m pytest tests/test_fuzz.py

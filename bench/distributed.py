@@ -19,6 +19,7 @@ from cbm_torch.distributed.files import write_shards
 from cbm_torch.distributed.partition import partition
 
 WIDTH = 128
+ROUNDS = 9  # a count, not a time, as both ranks must make the same calls
 # The first layer's input needs no gradient, so a step of a two-layer GCN makes three products.
 PRODUCTS_IN_A_STEP = 3
 
@@ -48,19 +49,16 @@ def one_rank(rank: int, name: str, folder: str, results: Any) -> None:
     whole_bytes = 0
     if rank == 0:
         whole = cbm.distributed.shard(harness.load(name), group=alone)
-        one, whole_bytes = (
-            jobs(whole, whole.shape[0], alone),
-            whole.nbytes + 4 * WIDTH * whole.shape[0],
-        )
+        one = jobs(whole, whole.shape[0], alone)
+        whole_bytes = whole.nbytes + 4 * WIDTH * whole.shape[0]
 
     def until_all_finish(job: Callable[[], Any]) -> Callable[[], Any]:
         return lambda: (job(), dist.barrier())
 
     gains = []
     for key in two:
-        times = timing.race(
-            {"one": until_all_finish(one[key]), "two": until_all_finish(two[key])}, 0, 5
-        )
+        both = {"one": until_all_finish(one[key]), "two": until_all_finish(two[key])}
+        times = timing.race(both, seconds=0, rounds=ROUNDS)
         gains += [1e3 * times["one"], times["one"] / times["two"]]
     held = torch.tensor(part.nbytes + 4 * WIDTH * (len(nodes) + sum(part._boundary.receiving)))
     dist.all_reduce(held, dist.ReduceOp.MAX)
@@ -86,15 +84,8 @@ def main() -> None:
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
     report = harness.Report("distributed")
     times = "Product on one, ms", "Two, times as fast", "Step on one, ms", "Two, times as fast"
-    report.table(
-        f"Width {WIDTH}",
-        "Graph",
-        "Cut",
-        "Boundary rows",
-        "Bytes a step",
-        *times,
-        "Larger rank's memory",
-    )
+    columns = "Cut", "Boundary rows", "Bytes a step", *times, "Larger rank's memory"
+    report.table(f"Width {WIDTH}", "Graph", *columns)
     for name in args.graphs:
         report.row(name, *measure(name, args))
 

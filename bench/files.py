@@ -16,15 +16,12 @@ LINES, NODES = 25_000_000, 1_000_000
 
 def write_edges(path: Path) -> None:
     rng, powers = np.random.default_rng(0), 10 ** np.arange(6, -1, -1, dtype=np.int32)
+    tab_and_line_end = np.broadcast_to(np.array([[9], [10]], np.uint8), (NODES, 2, 1))
     with path.open("wb") as file:
         for _ in range(LINES // NODES):
             ids = rng.integers(NODES, 2 * NODES, size=(NODES, 2, 1), dtype=np.int32)
-            ends = np.broadcast_to(
-                np.array([[9], [10]], np.uint8), (NODES, 2, 1)
-            )  # a tab, a line end
-            file.write(
-                np.concatenate([(ids // powers % 10 + ord("0")).astype(np.uint8), ends], 2).data
-            )
+            digits = (ids // powers % 10 + ord("0")).astype(np.uint8)
+            file.write(np.concatenate([digits, tab_and_line_end], 2).data)
 
 
 def reading_memory(path: Path) -> float:
@@ -37,20 +34,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "edges.txt")
         write_edges(path)
-        times = timing.race(
-            {
-                "pandas": lambda: pd.read_csv(path, sep="\t", header=None, engine="c"),
-                "ours": lambda: cbm.read_graph(path),
-            },
-            args.seconds,
-            rounds=3,
-        )
-        report.table(
-            f"{LINES:,} random edges",
-            "pandas, parsing only, s",
-            "read_graph, to CSR, s",
-            "Peak bytes an edge",
-        )
+        readers = {
+            "pandas": lambda: pd.read_csv(path, sep="\t", header=None, engine="c"),
+            "ours": lambda: cbm.read_graph(path),
+        }
+        times = timing.race(readers, args.seconds, rounds=3)
+        columns = "pandas, parsing only, s", "read_graph, to CSR, s", "Peak bytes an edge"
+        report.table(f"{LINES:,} random edges", *columns)
         report.row(*times.values(), harness.in_fresh_process(reading_memory, path))
 
         report.table("Saved matrices", "Graph", "Compress, ms", "Load, ms")
@@ -58,9 +48,8 @@ def main() -> None:
             matrix = harness.load(name)
             seconds, A = timing.timed(partial(cbm.compress, matrix))
             cbm.save(A, path)
-            report.row(
-                name, 1e3 * seconds, 1e3 * timing.race({"load": partial(cbm.load, path)}, 0)["load"]
-            )
+            loading = timing.race({"load": partial(cbm.load, path)}, 0)["load"]
+            report.row(name, 1e3 * seconds, 1e3 * loading)
 
 
 if __name__ == "__main__":

@@ -125,11 +125,8 @@ def test_the_model_keeps_its_parameters_and_says_what_was_left(capsys):
             "mine": Mine(4, 4),
         }
     )
-    before, keys, kinds = (
-        list(model.parameters()),
-        list(model.state_dict()),
-        list(map(type, model.values())),
-    )
+    before, keys = list(model.parameters()), list(model.state_dict())
+    kinds = list(map(type, model.values()))
     assert cbm.accelerate(cbm.accelerate(model), verbose=True) is model
     assert all(a is b for a, b in zip(model.parameters(), before, strict=True))
     assert list(model.state_dict()) == keys

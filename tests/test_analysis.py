@@ -63,10 +63,8 @@ def test_pagerank(method, form, web, rng):
 @pytest.mark.parametrize("name", ["cora", "ca-HepPh", "cnr-2000"])
 def test_real_graphs_against_igraph(name):
     matrix = real_graph(name)
-    A, graph = (
-        cbm.compress(matrix),
-        igraph.Graph(matrix.shape[0], np.stack(matrix.nonzero(), 1), directed=True),
-    )
+    A = cbm.compress(matrix)
+    graph = igraph.Graph(matrix.shape[0], np.stack(matrix.nonzero(), 1), directed=True)
     expected = graph.pagerank()
     assert l1(cbm.pagerank(A), expected) < 1e-8
     assert l1(cbm.pagerank(A, method="markov"), expected) < 1e-8

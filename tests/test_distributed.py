@@ -47,10 +47,8 @@ def graph():
 def check_products(rank, own):
     for matrix, inputs in [(graph(), own), (graph()[:, :21], slice(7 * rank, 7 * rank + 7))]:
         held = None if inputs is own else 7
-        A, dense = (
-            shard(matrix[own], "cbm", local_columns=held),
-            torch.from_numpy(matrix.toarray()).double(),
-        )
+        A = shard(matrix[own], "cbm", local_columns=held)
+        dense = torch.from_numpy(matrix.toarray()).double()
         assert A.shape == matrix.shape
         assert A.degrees().tolist() == matrix.sum(1)[own].tolist()
         assert A.T.degrees().tolist() == matrix.sum(0)[inputs].tolist()
@@ -64,10 +62,8 @@ def check_products(rank, own):
                 for t, part in zip(whole, [(slice(None), inputs), own, inputs], strict=True)
             )
             parts = x.requires_grad_(), left.requires_grad_(learned), right.requires_grad_(learned)
-            out, expected = (
-                A.scale(left, right) @ x,
-                (whole[1][:, None] * dense * whole[2]) @ whole[0],
-            )
+            out = A.scale(left, right) @ x
+            expected = (whole[1][:, None] * dense * whole[2]) @ whole[0]
             out.sin().sum().backward()
             expected.sin().sum().backward()
             torch.testing.assert_close([out, x.grad], [expected[:, own], whole[0].grad[:, inputs]])

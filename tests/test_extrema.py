@@ -20,10 +20,8 @@ def test_values_and_gradients_with_ties(method, reduce, rng):
     for _ in range(12):
         matrix = random_counts(rng)
         x = torch.randint(-2, 3, (matrix.shape[1], rng.integers(1, 40))).double().requires_grad_()
-        ours, expected = (
-            cbm.matmul(cbm.compress(matrix, method), x, reduce),
-            stock(matrix, x, reduce),
-        )
+        ours = cbm.matmul(cbm.compress(matrix, method), x, reduce)
+        expected = stock(matrix, x, reduce)
         assert torch.equal(ours, expected)
         grad = torch.randn_like(ours)
         torch.testing.assert_close(*(torch.autograd.grad(out, x, grad) for out in (ours, expected)))

@@ -16,21 +16,7 @@ import cbm_torch as cbm
 
 ROUNDS = int(os.environ.get("CBM_FUZZ_ROUNDS", 300))
 FIXTURES = Path(__file__).with_name("fixtures")
-SNIPPETS = [
-    b"\n",
-    b"\r",
-    b'"',
-    b",",
-    b" ",
-    b"\0",
-    b"#",
-    b"-",
-    b"\xff",
-    b"0",
-    b"99999",
-    b"9" * 19,
-    b"1e309",
-]
+SNIPPETS = [bytes([byte]) for byte in b'\n\r", \0#-\xff0'] + [b"99999", b"9" * 19, b"1e309"]
 PROPERTIES = b"graphclass=BVGraph\nnodes=6\narcs=9\nwindowsize=2\nminintervallength=2\nzetak=3\n"
 # Node 0 has the interval 1 to 3 and the residual 5; node 1 copies the first two of those; node 2
 # has the residual 0; node 3 copies all of node 1.

@@ -1,4 +1,4 @@
-"""Imports point down the line of docs/architecture.md, never back."""
+"""Imports follow the order of the source tree in docs/architecture.md, and never point back."""
 
 import ast
 

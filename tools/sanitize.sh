@@ -5,7 +5,7 @@ set -euo pipefail
 mkdir -p build/sanitize
 cp -pr cbm_torch csrc tests bench tools setup.py pyproject.toml README.md LICENSE build/sanitize
 cd build/sanitize
-rm cbm_torch/*.so 2> /dev/null || true
+rm -f cbm_torch/*.so
 CBM_SANITIZE=1 python setup.py --quiet build_ext --inplace > build.log 2>&1 || { cat build.log; exit 1; }
 
 # Python is not built with the sanitizer, so its runtime comes first. Python never frees everything.
