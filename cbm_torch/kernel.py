@@ -12,7 +12,7 @@ from cbm_torch.structure import Structure, Variant
 # The instruction sets that this processor runs. The last is the default.
 TARGETS = ("baseline", "avx2", "avx512")[: ops.target_count()]
 HAS_MKL: bool = ops.has_mkl()
-_MKL_TARGET = -1
+_MKL_TARGET, _AVX512 = -1, 2
 _ONE_NUMBER, _CACHE_LINE = 8, 64  # bytes
 _SUM, _MAX, _OR = range(3)
 _multiply = ops.multiply.default
@@ -31,15 +31,19 @@ target = _chosen_target()
 def sweeps(plan: Plan, row_bytes: int) -> bool:
     """Whether copying x into a compact panel first will pay.
 
-    The layouts add in different orders, so the choice must not depend on threads or processor.
+    The layouts add in different orders, so the choice must not depend on the threads.
     """
     if row_bytes <= _ONE_NUMBER:
         return True
     if row_bytes <= _CACHE_LINE:
         # A walk sorts unrelated rows by length too, so a sweep has less to offer those.
         return plan.reuse >= (2 if plan.links else 8)
-    # Wide rows gain only on small, dense graphs, and only if the copy aligns them.
-    return row_bytes % _CACHE_LINE != 0 and plan.reuse >= 48 and plan.columns <= 2**14
+    # Wide rows gain on dense graphs, as long as a panel of the copy fits in the caches.
+    if plan.reuse < 48:
+        return False
+    if target == _AVX512:  # where a walk is so quick that the copy must also align the rows
+        return row_bytes % _CACHE_LINE != 0 and plan.columns <= 2**14
+    return plan.columns <= 2**18
 
 
 def run(

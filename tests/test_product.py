@@ -27,7 +27,7 @@ def test_every_width_dtype_and_instruction_set(dtype, target, layout, rng):
     matrix = clustered(rng)
     left, right = torch.rand(60) + 0.1, torch.rand(50)
     A = cbm.compress(matrix, "cbm").scale(left, right)
-    for width in [*range(36), 47, 64, 65, 100, 128, 129, 144, 300]:
+    for width in [*range(36), 47, 64, 65, 100, 128, 129, 144, 250, 300]:
         x = torch.rand(50, width).to(dtype)
         out = A @ x
         assert out.dtype == dtype

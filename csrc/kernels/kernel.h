@@ -136,7 +136,9 @@ class Kernel {
       }
       for (const Term* const end = term + step->inputs; term != end; ++term) {
         if (ahead) operands.prefetch(term[ahead] >> 1);
-        sum.add(kSign[*term & 1] * operands.right_scale(*term >> 1), operands.read(*term >> 1));
+        // The factor comes first, or the row would wait for its branch in registers that sums need.
+        const T factor = kSign[*term & 1] * operands.right_scale(*term >> 1);
+        sum.add(factor, operands.read(*term >> 1));
       }
       for (const Term* const end = slot_term + (step->terms - step->inputs); slot_term != end;
            ++slot_term) {

@@ -59,7 +59,7 @@ struct PanelKernels {
 // An instruction set that kernels/kernel.h was compiled for.
 struct Target {
   int vector_bytes;
-  int max_vectors;  // half of its registers
+  int max_vectors;  // in a row of a panel
   PanelKernels (*kernels)(Dtype type, Reduce reduce, int lanes, int vectors);
 };
 

@@ -12,7 +12,7 @@ namespace {
 // Waking another thread takes as long as reading this many cache lines.
 constexpr int64_t kLinesPerThread = 6144;
 // Enough reads in flight to hide main memory, and few enough to stay in the nearest cache.
-constexpr int64_t kBytesAhead = 12 << 10;
+constexpr int64_t kVectorsAhead = 192;
 
 int64_t private_cache_bytes() {
 #ifdef _SC_LEVEL2_CACHE_SIZE
@@ -103,7 +103,7 @@ class Driver {
     const int64_t row_bytes = product_.width * stored;
     const int64_t panel_bytes = (end - first) * lanes_ * stored;
     const bool cached = schedule_.header.columns * panel_bytes <= private_cache_bytes() / 2;
-    const int ahead = cached ? 0 : std::min<int64_t>(kLookAhead, kBytesAhead / panel_bytes);
+    const int ahead = cached ? 0 : std::min<int64_t>(kLookAhead, kVectorsAhead / (end - first));
     // A result that outgrows the core's own cache is streamed, or it would only push x out.
     const Panel panel = {
         advance(product_.x, column * stored),

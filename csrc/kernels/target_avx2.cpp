@@ -11,7 +11,8 @@
 
 #include "kernels/kernel.h"
 
-const cbm::Target cbm::kAvx2 = cbm::kTarget<32, 8>;
+// Two of 16 sums must live in memory, which costs less than a second pass over x would.
+const cbm::Target cbm::kAvx2 = cbm::kTarget<32, 16>;
 
 #ifdef __clang__
 #pragma clang attribute pop

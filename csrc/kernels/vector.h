@@ -121,6 +121,10 @@ CBM_INLINE void stream(void* to, V vector) {
     if (uintptr_t(to) % 64 == 0)
       return _mm512_stream_si512(static_cast<__m512i*>(to), same_bits<__m512i>(vector));
   }
+  if constexpr (sizeof(V) == 32) {
+    if (uintptr_t(to) % 32 == 0)
+      return _mm256_stream_si256(static_cast<__m256i*>(to), same_bits<__m256i>(vector));
+  }
   if constexpr (sizeof(V) >= 16) {
     if (uintptr_t(to) % 16 == 0) {
       for (size_t k = 0; k < sizeof(V) / 16; ++k) {
