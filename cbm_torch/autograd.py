@@ -4,6 +4,7 @@ Eager code goes through an autograd Function, which torch.func can transform. to
 torch.export see the operator `cbm_torch::product`, whose arguments are the plan's own tensors.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -115,10 +116,8 @@ def _gradients(ctx: Any, grad: Tensor, transposed: Callable[[], Tensor]) -> tupl
 
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(
-        x: Tensor, left: OptTensor, right: OptTensor, bias: OptTensor, matrix: Any
-    ) -> Tensor:
-        structure, variant, backend = matrix
+    def forward(*inputs: Any) -> Tensor:
+        x, left, right, bias, (structure, variant, backend) = inputs
         return kernel.run(structure, variant, backend, x, left, right, bias)
 
     @staticmethod
@@ -151,6 +150,10 @@ class _Product(torch.autograd.Function):
             return product(structure, variant, backend, x, left, right, bias), 0
         bias = bias.movedim(dims[3], 0).reshape(info.batch_size, *[1] * (x.dim() - 2), -1)
         return (product(structure, variant, backend, x, left, right) + bias).to(x.dtype), 0
+
+
+# `apply` works this out anew in each call, which takes longer than a small graph's product.
+_Product.forward.__signature__ = inspect.signature(_Product.forward)  # type: ignore[attr-defined]
 
 
 def operator_arguments(structure: Structure, variant: Variant) -> tuple[Any, ...]:

@@ -1,7 +1,8 @@
 """A layer's dense product, which takes longer than the sparse one once that is compressed.
 
-torch's `linear` calls MKL, which runs at half speed on AMD processors; oneDNN, which torch also
-carries, does not. Large results go to pooled memory, as fresh pages cost as much as the product.
+torch's `linear` calls MKL, which runs at half speed on AMD processors that have AVX-512; oneDNN,
+which torch also carries, does not. Large results go to pooled memory, as fresh pages cost as much
+as the product.
 """
 
 from functools import cache
@@ -120,7 +121,7 @@ def _onednn_is_faster() -> bool:
     """The operator is private to torch, so it must first show that it is there and right."""
     try:
         with Path("/proc/cpuinfo").open() as info:
-            if "AuthenticAMD" not in info.read(256):
+            if not {"AuthenticAMD", "avx512f"} <= set(info.read(4096).split()):
                 return False
         x = torch.arange(6.0, dtype=torch.float32, device="cpu").view(2, 3)
         return torch.equal(_onednn_linear(x, x, None), x @ x.T)
