@@ -10,7 +10,9 @@ BENCHMARKS ?= products methods scaling training one_off pagerank succinct files 
 
 .PHONY: build demo test lint format bench check-install fuzz sanitize
 
-build: $(LIBRARY)
+# Installing builds the library too, which only a second make can see.
+build: $(ENVIRONMENT)
+	@$(MAKE) --silent $(LIBRARY)
 
 demo: build
 	$(BIN)/python examples/gcn_inference.py
@@ -47,6 +49,6 @@ $(ENVIRONMENT): pyproject.toml
 	$(BIN)/python -m pip install -e '.[dev]'
 	touch $@
 
-$(LIBRARY): $(NATIVE_SOURCES) setup.py | $(ENVIRONMENT)
+$(LIBRARY): $(NATIVE_SOURCES) setup.py
 	$(BIN)/python setup.py --quiet build_ext --inplace
 	touch $@
