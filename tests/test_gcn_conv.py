@@ -283,6 +283,16 @@ def test_bad_input(x, edges):
         conv(x[:2], broken.double())
 
 
+def test_an_edge_index_object_is_checked_for_each_layer(x, edges):
+    """A sorted one reaches torch's sparse product, which trusts its indices."""
+    graph = EdgeIndex(edges, sparse_size=(NODES, NODES)).sort_by("col").values
+    first, second = (cbm.accelerate(pyg.GraphConv(x.shape[1], 2)) for _ in range(2))
+    first(x.float(), graph)
+    graph.as_tensor()[0, 0] = 2**30
+    with pytest.raises(ValueError, match="out of range"):
+        second(x.float(), graph)
+
+
 def test_checkpointing_recomputes_on_the_same_path(x, edges):
     ours, stock = twins()
     with torch.no_grad():

@@ -45,8 +45,9 @@ def look_up(request: Request) -> Adjacency | None:
     seen = uses.get(key) or uses.setdefault(key, _Seen())
     at_once = request.lasting or _pays_at_once(request)
     if seen.fingerprint is None and not at_once and not seen.visits[request.layer]:
-        # PyG's own code cannot crash on an edge_index, so only the first layer checks one.
-        if not seen.visits or request.graph.layout != torch.strided:
+        # PyG's own code cannot crash on a plain edge_index, so only the first layer checks one.
+        is_plain = type(request.graph) is Tensor and request.graph.layout == torch.strided
+        if not (is_plain and seen.visits):
             _check(request)
         seen.visits[request.layer] = 1
         return None
