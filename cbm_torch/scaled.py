@@ -26,6 +26,9 @@ class Holders:
     def largest(self, values: Tensor) -> Tensor:
         return values
 
+    def any(self, holds: bool) -> bool:
+        return holds
+
 
 ALONE = Holders()
 
@@ -89,8 +92,12 @@ class ScaledMatrix(ABC):
     def _is_scaled(self) -> bool:
         return self._left is not None or self._right is not None
 
+    def _scaled_anywhere(self) -> bool:
+        """Processes must take the same branch, though only some may have scaled their part."""
+        return self._holders.any(self._is_scaled)
+
     def _weighted_row_sums(self) -> Tensor:
-        if not self._is_scaled:
+        if not self._scaled_anywhere():
             return self._row_sums()
         (left, right), pattern = self._scale_vectors(), self._unscaled()
         # Counting is exact, so a row whose weights are all zero keeps no trace of rounding.

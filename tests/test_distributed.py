@@ -100,6 +100,13 @@ def check_scales(rank, own):
             torch.testing.assert_close(part.grad[:, 0], weighted.sum(0)[own])
             assert not learned or all(s.grad.isfinite().all() for s in scales)
 
+    doubled = A.scale(right=torch.full((len(x[own]),), 2.0)) if rank == 0 else A
+    right = torch.where(torch.arange(60) < BOUNDS[1], 2.0, 1.0).double()
+    torch.testing.assert_close(doubled.degrees(), (dense @ right)[own])
+    conv, edges = cbm.nn.GCNConv(2, 2).double(), edges_of(sp.csr_array(dense.T.long().numpy()))
+    expected = pyg.GCNConv.forward(conv, x, edges, right[edges[0]])
+    torch.testing.assert_close(conv(x[own], doubled), expected[own])
+
     for side in ("left", "right"):
         scale = torch.ones(len(x[own]))
         out = A.scale(**{side: scale}) @ x[own].requires_grad_()

@@ -59,6 +59,9 @@ class Ranks(Holders):
             dist.all_reduce(values, dist.ReduceOp.MAX, self.group)
         return values
 
+    def any(self, holds: bool) -> bool:
+        return any(self.gather(holds)[0])
+
     def swap(self, rows: Tensor, sending: list[int], receiving: list[int]) -> Callable[[], Tensor]:
         """Starts to send each rank its run of rows. The function returned waits for theirs."""
         arrived = rows.new_empty(sum(receiving), *rows.shape[1:])

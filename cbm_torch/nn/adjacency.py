@@ -66,7 +66,7 @@ def from_compressed(adj_t: ScaledMatrix, form: Form) -> Adjacency:
     _require_square(matrix.shape)
     if not form.loop_weight:
         return _normalized(matrix)
-    if not matrix._is_scaled:
+    if not matrix._scaled_anywhere():
         return _normalized(matrix._with_diagonal(1))
     without_loops = matrix._with_diagonal(0)
     has_loop = matrix._row_sums() > without_loops._row_sums()
