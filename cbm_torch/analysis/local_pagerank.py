@@ -13,7 +13,7 @@ from cbm_torch.matrix import CompressedMatrix
 
 
 def local_pagerank(
-    A: CompressedMatrix, personalization: Any, damping: float = 0.85, tol: float = 1e-6
+    A: CompressedMatrix, seeds: Any, damping: float = 0.85, tol: float = 1e-6
 ) -> Tensor:
     """Personalised PageRank whose work follows the part of the graph that it touches.
 
@@ -21,7 +21,7 @@ def local_pagerank(
     Scores are never too high, and what they lack of adding up to 1 is their L1 error.
 
     Args:
-        personalization: a node, a list of nodes, or a dict from node to weight.
+        seeds: a node, a list or array of nodes, or a dict from node to weight.
         tol: a node stops pushing once it holds less than this for each of its links.
 
     Returns:
@@ -30,11 +30,12 @@ def local_pagerank(
     A = common.links(A)
     common.check_damping(damping)
     common.check_limits(tol, 1)
-    if not isinstance(personalization, Mapping):
-        listed = list(personalization) if isinstance(personalization, Set) else personalization
-        personalization = dict.fromkeys(np.ravel(listed).tolist(), 1)
-    seeds, weights = named_weights(personalization, A.shape[0], "personalization")
-    weights = normalised(weights, "personalization")
+    if not isinstance(seeds, Mapping):
+        seeds = dict.fromkeys(
+            np.ravel(list(seeds) if isinstance(seeds, Set) else seeds).tolist(), 1
+        )
+    seeds, weights = named_weights(seeds, A.shape[0], "seeds")
+    weights = normalised(weights, "seeds")
     counts, degrees = A._row_sums(), A._weighted_row_sums()
 
     def vector(nodes: list[Tensor], values: list[Tensor]) -> Tensor:
