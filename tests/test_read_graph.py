@@ -92,6 +92,7 @@ def test_published_values():
         "1 20 {}\n20 3 {'weight': 4}\n1 20 {}\n3 3 {}\n",
     ],
 )
+@pytest.mark.filterwarnings('ignore:the column "weight"')
 def test_numbers_as_people_write_them(content, read):
     assert edges(read(content)) == NUMBERS
 
@@ -178,10 +179,25 @@ def test_symmetry_and_weights_are_the_formats_or_the_users(read):
     gephi = "Source,Target,Type,Weight\n1,2,Undirected,3\n2,5,directed,0.5\n"
     assert edges(read(gephi)) == {(1, 2): 3, (2, 1): 3, (2, 5): 0.5}
     assert edges(read(gephi, weights=False, undirected=False)) == {(1, 2): 1, (2, 5): 1}
-    for weights, value in [(None, 1), (True, 2.5), ("Cost", 7), (3, 7)]:
+    for weights, value in [(False, 1), (True, 2.5), ("Cost", 7), (3, 7)]:
         assert edges(read("u;v;weight;cost\n1;2;2,5;7\n", weights=weights)) == {(1, 2): value}
     bipartite = read("% bip posweighted\n1 1 4\n2 1 5\n")
     assert (bipartite.matrix.shape, edges(bipartite)) == ((2, 1), {(1, 1): 4, (2, 1): 5})
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "total"),
+    [
+        ("Source,Target,Weight\n1,2,5\n2,3,7\n", '"weight" is ignored', 2),
+        ("0 0 1 2 3 3\n1 2 2 3 0 1\n", "2 × edges", 2),
+        ("0 1 1\n1 0 0\n1 0 0\n", "dense matrix", 3),
+        ("0,2,0,0,7\n" * 5, "dense matrix", 5),
+    ],
+)
+def test_columns_that_may_matter_are_not_dropped_in_silence(content, message, total, read):
+    with pytest.warns(UserWarning, match=message) as caught:
+        assert read(content).matrix.sum() == total
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("symmetry", ["general", "symmetric"])

@@ -1,6 +1,7 @@
 """Works out from the top of an edge list how it is written, and what its columns mean."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -78,6 +79,13 @@ def sniff(head: bytes, whole: bool, options: Options) -> Dialect:
         weight = 2
     elif type_column != ABSENT and "weight" in titles:
         weight = titles.index("weight")
+    elif "weight" in titles:
+        _warn('the column "weight" is ignored; set the option `weights` to use or to ignore it')
+    if not (konect or named_ends(titles)) and _is_like_a_matrix(rows, source, target):
+        _warn(
+            "this looks like a dense matrix or a 2 × edges array, but is read as one edge a row, "
+            f"from two of its {fields} columns"
+        )
 
     names = options.names
     if names is None:
@@ -142,6 +150,18 @@ def _check_ids(rows: list[Row], source: int, target: int) -> None:
                 raise row.error("has an id that a spreadsheet has rounded; save ids as text")
     if rows and all(_ARROW_OR_PAIR.search(row.text) for row in rows):
         raise rows[0].error("has arrows or brackets; a row should be just a source and a target")
+
+
+def _is_like_a_matrix(rows: list[Row], source: int, target: int) -> bool:
+    width = usual_width(rows)
+    if len(rows) < 2 or mostly_text(rows, source, target):
+        return False
+    only_bits = all(field in ("0", "1") for row in rows for field in row.fields)
+    return width >= max(len(rows), 5) or (only_bits and width == len(rows) > 2)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=6)  # the caller of read_graph
 
 
 def _has_names(rows: list[Row], source: int, target: int) -> bool:
