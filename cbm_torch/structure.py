@@ -98,7 +98,11 @@ class Structure:
     @property
     def recipe(self) -> Recipe:
         header = json.loads(self.header)
-        return Recipe.checked(header["method"], header["subtract"], **header["options"])
+        try:
+            return Recipe.checked(header["method"], header["subtract"], **header["options"])
+        except (TypeError, ValueError):
+            # Another release's method or option. Its plan runs all the same.
+            return Recipe.checked("auto", header["subtract"])
 
     @property
     def symmetric(self) -> bool:

@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -77,3 +78,13 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         cbm.save(np.eye(3), tmp_path / "file")
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
     assert cbm.load(tmp_path / "file").shape == (2, 2)
+
+
+@pytest.mark.parametrize("change", [{"method": "later"}, {"options": {"later": 1}}])
+def test_a_plan_from_an_unknown_method_opens(change, tmp_path):
+    A, x = cbm.compress(COUNTS, "cbm", subtract=False), torch.rand(5, 3)
+    A._structure.header = json.dumps(json.loads(A._structure.header) | change)
+    cbm.save(A, tmp_path / "file")
+    loaded = cbm.load(tmp_path / "file").T
+    assert_product(loaded @ x, COUNTS.T, x)
+    assert not loaded.report().subtracts
