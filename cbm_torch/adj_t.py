@@ -120,9 +120,10 @@ class CompressedTensor(Tensor):
 
     def _expanded(self, cause: str) -> Tensor:
         warnings.warn(
-            f"{cause} expands the compressed adj_t to plain CSR, which loses the speed. Layers "
-            "that normalise by themselves need cbm_torch.accelerate(model); attention layers "
-            "are better off with edge_index.",
+            f"{cause} expands the compressed adj_t to plain CSR, which loses the speed, and whose "
+            "self loops GCN counts differently from those in edge_index. Layers that normalise by "
+            "themselves need cbm_torch.accelerate(model); attention layers are better off with "
+            "edge_index.",
             stacklevel=3,
         )
         return self._as_csr()

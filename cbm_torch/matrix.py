@@ -220,10 +220,16 @@ def matmul(A: ScaledMatrix, x: Tensor, reduce: str = "sum", backend: str = "auto
         A tensor of x's type, of shape [rows] or [..., rows, width].
     """
     if not isinstance(A, ScaledMatrix):
-        if isinstance(getattr(A, "matrix", None), CompressedMatrix):  # ToCBM's adj_t
-            return A.matrix._multiply(x, reduce, backend)
-        raise TypeError(f"A must be a CompressedMatrix, not {type(A).__name__}; see compress()")
+        if (inner := matrix_inside(A)) is None:
+            raise TypeError(f"A must be a CompressedMatrix, not {type(A).__name__}; see compress()")
+        A = inner
     return A._multiply(x, reduce, backend)
+
+
+def matrix_inside(value: Any) -> CompressedMatrix | None:
+    """The matrix in an adj_t from ToCBM, whose class stands above this module."""
+    inner = getattr(value, "matrix", None)
+    return inner if isinstance(inner, CompressedMatrix) else None
 
 
 def sparse_mm(A: CompressedMatrix, x: Tensor, reduce: str = "sum") -> Tensor:

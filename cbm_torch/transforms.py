@@ -39,6 +39,11 @@ class ToCBM(BaseTransform):
         method: str = "auto",
         **options: Any,
     ) -> None:
+        if not isinstance(attr, str | None):
+            raise TypeError(
+                f"attr must be a name or None, not {type(attr).__name__}; "
+                "to convert a graph, write ToCBM()(data)"
+            )
         Recipe.checked(method, **options)
         self.attr = attr
         self.remove_edge_index = remove_edge_index
@@ -71,7 +76,8 @@ class ToCBM(BaseTransform):
         else:
             warnings.warn(
                 f"{self.attr} is not of the form left[i] · right[j], so adj_t is a plain sparse "
-                "tensor, as from ToSparseTensor. Pass attr=None to compress without the weights.",
+                "tensor, as from ToSparseTensor, whose self loops GCN counts differently from "
+                "those in edge_index. Pass attr=None to compress without the weights.",
                 stacklevel=4,
             )
             convert = to_torch_csr_tensor if weight.dim() == 1 else to_torch_coo_tensor

@@ -1,4 +1,5 @@
 import copy
+import re
 import warnings
 
 import pytest
@@ -163,3 +164,17 @@ def test_loader_workers(start, rng):
     loader = DataLoader(converted, 3, num_workers=1, multiprocessing_context=start, timeout=120)
     for batch, plain in zip(loader, DataLoader(graphs, 3), strict=True):
         assert_same_results(layer, layer, batch.x.double(), (batch.adj_t,), (plain.edge_index,))
+
+
+def test_likely_slips_are_told_what_to_write(data, tmp_path):
+    converted = ToCBM()(data)
+    torch.save(converted.adj_t.matrix, tmp_path / "matrix.pt")
+    for call, advice in [
+        (lambda: ToCBM(data), "ToCBM()(data)"),
+        (lambda: cbm.pagerank(converted.adj_t), "adj_t.matrix.T"),
+        (lambda: cbm.save(converted.adj_t, tmp_path / "file"), "adj_t.matrix"),
+        (lambda: cbm.load(tmp_path / "matrix.pt"), "torch.load"),
+        (lambda: cbm.read_graph(tmp_path / "matrix.pt"), "torch.load"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=re.escape(advice)):
+            call()

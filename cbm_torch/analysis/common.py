@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.matrix import CompressedMatrix, matrix_inside
 from cbm_torch.scaled import ALONE, Holders, M
 
 
@@ -42,7 +42,8 @@ def iterate(
 
 def check_type(A: Any, kind: type = CompressedMatrix) -> None:
     if not isinstance(A, kind):
-        raise TypeError(f"A must be a CompressedMatrix, not {type(A).__name__}; see compress()")
+        advice = "see compress()" if matrix_inside(A) is None else "pass adj_t.matrix.T"
+        raise TypeError(f"A must be a CompressedMatrix, not {type(A).__name__}; {advice}")
 
 
 def constant(A: M, square: bool = True, kind: type = CompressedMatrix) -> M:

@@ -34,7 +34,8 @@ class Source(NamedTuple):
         return self.matrix if sp.issparse(self.matrix) else self.matrix.to_scipy()
 
     def compressed(self, method: str, subtract: bool = True) -> CompressedMatrix:
-        say("compressing")
+        if method != "none":
+            say("compressing")
         matrix = self.matrix if isinstance(self.matrix, CompressedMatrix) else self.to_scipy()
         try:
             return compress(matrix, method, subtract=subtract)

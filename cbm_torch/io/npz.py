@@ -16,6 +16,8 @@ _BEST_DEFLATION = 1032
 def read(path: Path) -> Graph:
     try:
         with zipfile.ZipFile(path) as archive:
+            if any(name.endswith("/data.pkl") for name in archive.namelist()):
+                raise ValueError("torch.save wrote this file; open it with torch.load()")
             if not {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
                 raise ValueError("this archive was not written by scipy.sparse.save_npz; unpack it")
             sizes = {name: _checked_size(archive, name, path) for name in archive.namelist()}

@@ -16,7 +16,7 @@ from torch import Tensor
 from cbm_torch.format_version import FORMAT_VERSION, check_version
 from cbm_torch.io.atomic import replacing
 from cbm_torch.io.text import as_tensor
-from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.matrix import CompressedMatrix, matrix_inside
 from cbm_torch.modes import lasting_tensors
 from cbm_torch.succinct.kache_tree import KacheTree
 from cbm_torch.succinct.multigraph import PackedMultigraph
@@ -43,7 +43,8 @@ def write(obj: Saveable, path: Path, extras: dict[str, np.ndarray]) -> None:
     """`extras` are arrays of integers or of strings to keep beside the object, such as its ids."""
     kind = next((name for name, known in _KINDS.items() if isinstance(obj, known)), None)
     if kind is None:
-        raise TypeError(f"obj must be one of {', '.join(_KINDS)}, not {type(obj).__name__}")
+        advice = "" if matrix_inside(obj) is None else "; pass adj_t.matrix"
+        raise TypeError(f"obj must be one of {', '.join(_KINDS)}, not {type(obj).__name__}{advice}")
     state = obj.__getstate__()
     names = [name for name, value in state.items() if isinstance(value, Tensor)]
     tensors = {name: state.pop(name).detach().contiguous() for name in names}
@@ -79,7 +80,9 @@ def is_saved(path: Path) -> bool:
 def _read(data: bytes) -> tuple[Any, dict[str, np.ndarray]]:
     header_end = 8 + int.from_bytes(data[:8], "little")
     if len(data) >= 9 and data[8:9] != b"{":
-        raise ValueError("the file is damaged, or was not written by save(); see read_graph()")
+        raise ValueError(
+            "the file is damaged, or was not written by save(); see read_graph() and torch.load()"
+        )
     if len(data) < header_end:
         raise ValueError("the file is cut short inside its header, or its first bytes are damaged")
     with _as_damage():
