@@ -13,7 +13,7 @@ from cbm_torch.structure import Structure, Variant
 TARGETS = ("baseline", "avx2", "avx512")[: ops.target_count()]
 HAS_MKL: bool = ops.has_mkl()
 _MKL_TARGET, _AVX512 = -1, 2
-_ONE_NUMBER, _CACHE_LINE = 8, 64  # bytes
+_ONE_NUMBER, _AVX2_REGISTER, _CACHE_LINE = 8, 32, 64  # bytes
 _SUM, _MAX, _OR = range(3)
 _multiply = ops.multiply.default
 
@@ -35,7 +35,7 @@ def sweeps(plan: Plan, row_bytes: int) -> bool:
     """
     if row_bytes <= _ONE_NUMBER:
         return True
-    if row_bytes <= _CACHE_LINE:
+    if row_bytes <= (_CACHE_LINE if target == _AVX512 else _AVX2_REGISTER):  # one register
         # A walk sorts unrelated rows by length too, so a sweep has less to offer those.
         return plan.reuse >= (2 if plan.links else 8)
     # Wide rows gain on dense graphs, as long as a panel of the copy fits in the caches.
