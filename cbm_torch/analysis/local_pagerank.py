@@ -31,9 +31,8 @@ def local_pagerank(
     common.check_damping(damping)
     common.check_limits(tol, 1)
     if not isinstance(seeds, Mapping):
-        seeds = dict.fromkeys(
-            np.ravel(list(seeds) if isinstance(seeds, Set) else seeds).tolist(), 1
-        )
+        listed = list(seeds) if isinstance(seeds, Set) else seeds
+        seeds = dict.fromkeys(np.ravel(listed).tolist(), 1)
     seeds, weights = named_weights(seeds, A.shape[0], "seeds")
     weights = normalised(weights, "seeds")
     counts, degrees = A._row_sums(), A._weighted_row_sums()
