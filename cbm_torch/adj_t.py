@@ -4,9 +4,11 @@ PyG asks whether its graph is a tensor with a sparse layout, and then calls `tor
 This tensor says yes and catches that call. Anything else works on a plain CSR copy, with a warning.
 """
 
+import importlib
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from functools import cache
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -15,27 +17,33 @@ from torch.utils import _pytree as pytree
 from cbm_torch import patches
 from cbm_torch.matrix import PRODUCTS, CompressedMatrix, sparse_mm
 from cbm_torch.pytree import register_tree
-from cbm_torch.structure import Structure, Variant
 
 _PRODUCTS = (*PRODUCTS, Tensor.matmul, Tensor.mm, Tensor.__matmul__)
 _aten = torch.ops.aten
+WEIGHTS = "edge_weight"
 
 
 class CompressedTensor(Tensor):
     """The `adj_t` that ToCBM sets. `matrix` is the CompressedMatrix inside."""
 
     matrix: CompressedMatrix
+    attr: str | None  # the name under which ToCBM looked for weights
+    tied: bool  # whether it must agree with the edge_index that is stored beside it
+    agreed: bytes | None = None  # a digest of the last edges that it was found to agree with
+    blocks: "tuple[CompressedTensor, ...]" = ()  # a batch's graphs, in the process that joined them
 
     @staticmethod
-    def __new__(cls, matrix: CompressedMatrix) -> "CompressedTensor":
-        patches.teach_pyg_to_join(CompressedTensor, _block_diagonal)
+    def __new__(
+        cls, matrix: CompressedMatrix, attr: str | None = WEIGHTS, tied: bool = False
+    ) -> "CompressedTensor":
+        _teach_pyg()
         patches.teach_dynamo_sparse_mm()
         # torch.vmap rebuilds its arguments around placeholders, which have no shape.
         shape = matrix.shape if isinstance(matrix._structure.plan.parent, Tensor) else (0, 0)
         tensor = Tensor._make_wrapper_subclass(
             cls, shape, strides=(0, 0), dtype=torch.float32, device=torch.device("cpu")
         )
-        tensor.matrix = matrix
+        tensor.matrix, tensor.attr, tensor.tied = matrix, attr, tied
         return tensor
 
     @property
@@ -78,18 +86,43 @@ class CompressedTensor(Tensor):
     def _itself(self, *args: Any, **kwargs: Any) -> "CompressedTensor":
         return self
 
-    clone = detach = contiguous = share_memory_ = pin_memory = __deepcopy__ = _itself
+    clone = detach = contiguous = detach_ = share_memory_ = pin_memory = __deepcopy__ = _itself
     float = double = half = bfloat16 = _itself
+
+    def requires_grad_(self, requires_grad: bool = True) -> "CompressedTensor":
+        if requires_grad:
+            raise TypeError(
+                "the adj_t from ToCBM cannot take gradients; name the attributes that should, as "
+                "in data.requires_grad_('x'), or learn weights with adj_t.matrix.scale(left, right)"
+            )
+        return self
+
+    def record_stream(self, stream: object) -> None:
+        """It is on the CPU, so no stream can free it."""
+
+    # PyG's samplers take any adj_t for torch_sparse's, and call these.
+    def csr(self) -> NoReturn:
+        raise TypeError(
+            "neighbours cannot be sampled from the adj_t that ToCBM makes; give the loader the "
+            "data as it was before ToCBM, and call cbm_torch.accelerate(model)"
+        )
+
+    csc = coo = csr
 
     def to(self, *args: Any, **kwargs: Any) -> Tensor:
         stays = torch.empty(0, device="cpu").to(*args, **kwargs).is_cpu
         return self if stays else self._expanded("Another device").to(*args, **kwargs)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return CompressedTensor, (self.matrix,)
+        if self.attr == WEIGHTS and not self.tied:
+            return CompressedTensor, (self.matrix,)
+        return CompressedTensor, (self.matrix, self.attr, self.tied)
 
     def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return f"CompressedTensor({self.matrix})"
+
+    def __format__(self, spec: str) -> str:
+        return format(repr(self), spec)
 
     @classmethod
     def __torch_function__(
@@ -119,6 +152,7 @@ class CompressedTensor(Tensor):
         )
 
     def _expanded(self, cause: str) -> Tensor:
+        plain = self._as_csr()
         warnings.warn(
             f"{cause} expands the compressed adj_t to plain CSR, which loses the speed, and whose "
             "self loops GCN counts differently from those in edge_index. Layers that normalise by "
@@ -126,7 +160,49 @@ class CompressedTensor(Tensor):
             "edge_index.",
             stacklevel=3,
         )
-        return self._as_csr()
+        return plain
+
+
+class StaleTensor(CompressedTensor):
+    """Takes the place of an adj_t whose edges have changed. It can be carried along, but not used.
+
+    `former` returns to its place if the edges do.
+    """
+
+    former: CompressedTensor
+
+    @staticmethod
+    def __new__(cls, former: CompressedTensor) -> "StaleTensor":
+        tensor = Tensor._make_wrapper_subclass(
+            cls, former.size(), strides=(0, 0), dtype=torch.float32, device=torch.device("cpu")
+        )
+        tensor.former = former
+        return tensor
+
+    @property
+    def matrix(self) -> NoReturn:  # type: ignore[override]
+        raise ValueError(
+            "this adj_t is out of date: edge_index or its weights changed after ToCBM made it. "
+            "Apply ToCBM again, or only after the last change to the edges. To keep an adj_t "
+            "beside other edges on purpose, make it with remove_edge_index=True."
+        )
+
+    def size(self, dim: int | None = None) -> Any:
+        return self.former.size(dim)
+
+    def to(self, *args: object, **kwargs: object) -> Tensor:
+        return self
+
+    def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[CompressedTensor]]:
+        return StaleTensor, (self.former,)
+
+    def __repr__(self, *, tensor_contents: object = None) -> str:  # type: ignore[override]
+        return f"StaleTensor({self.former!r})"
+
+
+def as_made(adj_t: CompressedTensor) -> CompressedTensor:
+    """The tensor as ToCBM made it, even if it has gone stale since."""
+    return adj_t.former if isinstance(adj_t, StaleTensor) else adj_t
 
 
 def _on_csr(func: Any, args: tuple[Any, ...], kwargs: Any) -> Any:
@@ -150,17 +226,10 @@ def _unflatten(leaves: Iterable[Any], context: None) -> CompressedTensor:
 
 
 register_tree(CompressedTensor, lambda tensor: ([tensor.matrix], None), _unflatten)
+torch.serialization.add_safe_globals([StaleTensor])
 
 
-def _block_diagonal(tensors: list[CompressedTensor]) -> CompressedTensor:
-    matrices = [tensor.matrix for tensor in tensors]
-
-    def joined(scales: list[Tensor | None], side: int) -> Tensor | None:
-        if all(scale is None for scale in scales):
-            return None
-        pairs = zip(scales, matrices, strict=True)
-        return torch.cat([torch.ones(m.shape[side]) if s is None else s for s, m in pairs])
-
-    structure = Structure.joined([(m._structure, m._variant) for m in matrices])
-    left, right = joined([m._left for m in matrices], 0), joined([m._right for m in matrices], 1)
-    return CompressedTensor(CompressedMatrix(structure, Variant(), left, right))
+@cache
+def _teach_pyg() -> None:
+    # Imported late, since PyG takes seconds to load.
+    importlib.import_module("cbm_torch.pyg_data.hooks").install()

@@ -1,33 +1,141 @@
-"""The two changes that we make inside other libraries, once the first compressed adj_t exists.
+"""The changes that we make inside other libraries, once the first compressed adj_t exists.
 
-Both rest on internals, so look here first when an upgrade of PyG or torch breaks ToCBM.
+All rest on internals, so look here first when an upgrade of PyG or torch breaks ToCBM. PyG has no
+hooks for a new type of graph, so its functions are wrapped. Each wrapper hands data without a
+compressed adj_t straight to the original. What is done with the rest is in `pyg_data/`.
 """
 
 import importlib
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
 import torch
 from torch import Tensor
 
+# Takes PyG's function, and then the arguments that were meant for it.
+Around = Callable[..., object]
 
-@cache
-def teach_pyg_to_join(kind: type, join: Callable[[list[Any]], Tensor]) -> None:
-    """PyG batches sparse tensors through their CSR arrays, and has no hook to do otherwise.
+# PyG's transforms that read or change the edges. Without an edge_index some fail, and the others
+# silently do nothing. Subclasses count too.
+_EDGE_TRANSFORMS = frozenset(
+    {
+        "AddLaplacianEigenvectorPE", "AddMetaPaths", "AddRandomMetaPaths", "AddRandomWalkPE",
+        "AddRemainingSelfLoops", "AddSelfLoops", "AddGPSE", "Cartesian", "Distance", "FaceToEdge",
+        "GCNNorm", "GDC", "HalfHop", "KNNGraph", "LaplacianLambdaMax", "LargestConnectedComponents",
+        "LineGraph", "LocalCartesian", "LocalDegreeProfile", "NodePropertySplit", "OneHotDegree",
+        "Pad", "PointPairFeatures", "Polar", "RadiusGraph", "RandomLinkSplit",
+        "RemoveDuplicatedEdges", "RemoveIsolatedNodes", "RemoveSelfLoops", "RootedSubgraph", "SIGN",
+        "Spherical", "TargetIndegree", "ToDense", "ToUndirected", "TwoHop", "VirtualNode",
+    }
+)  # fmt: skip
 
-    So the one function that it calls for this is wrapped. Other tensors pass through unchanged.
-    """
-    collate: Any = importlib.import_module("torch_geometric.data.collate")
-    stock_cat = collate.cat
 
-    def cat(tensors: list[Any], dim: Any) -> Tensor:
+def teach_pyg_batches(kind: type, join: Around, block: Around) -> None:
+    """PyG joins sparse tensors through their CSR arrays, and cannot take them apart."""
+    collate, separate = _pyg("data.collate"), _pyg("data.separate")
+    stock_cat, stock_separate = collate.cat, separate._separate
+
+    def cat(tensors: list[Tensor], dim: object) -> object:
         if dim == (0, 1) and all(isinstance(tensor, kind) for tensor in tensors):
             return join(tensors)
         return stock_cat(tensors, dim)
 
-    collate.cat = cat
+    def _separate(
+        key: str, values: object, idx: int, slices: object, *args: object, **kwargs: object
+    ) -> object:
+        if isinstance(values, kind):
+            return block(values, idx, slices)
+        return stock_separate(key, values, idx, slices, *args, **kwargs)
+
+    collate.cat, separate._separate = cat, _separate
+
+
+def teach_pyg_stores(kind: type, read: Around, write: Around, missing: Around) -> None:
+    """Every attribute of a Data passes through these, which lets adj_t be kept truthful."""
+    storage = _pyg("data.storage")
+    base, edges = storage.BaseStorage, storage.EdgeStorage
+
+    def holds(store: Any) -> bool:
+        return isinstance(store._mapping.get("adj_t"), kind)
+
+    def is_adj_t(store: object, key: str, *_: object, **__: object) -> bool:
+        return key == "adj_t" and holds(store) and not torch.compiler.is_compiling()
+
+    def lacks_edges(store: Any, key: str = "edge_index") -> bool:
+        return key == "edge_index" and holds(store) and key not in store._mapping
+
+    def may_matter(store: object, key: str, value: object) -> bool:
+        return (holds(store) or isinstance(value, kind)) and not torch.compiler.is_compiling()
+
+    _wrap(base, "__getitem__", is_adj_t, read)
+    _wrap(base, "get", is_adj_t, read)
+    _wrap(base, "__setitem__", may_matter, write)
+    _wrap(base, "__getattr__", lacks_edges, missing)
+    _wrap(edges, "is_edge_attr", is_adj_t, lambda *_, **__: False)
+
+    # PyG would count the labels of a link split, since their name has "edge" in it.
+    stock_count = edges.num_edges.fget
+
+    def num_edges(store: Any) -> object:
+        counted = lacks_edges(store) and "num_edges" not in store._mapping
+        return store._mapping["adj_t"]._nnz() if counted else stock_count(store)
+
+    edges.num_edges = property(num_edges, edges.num_edges.fset)
+
+
+def teach_pyg_tools(kind: type, ask: Around, change: Around, special: dict[str, Around]) -> None:
+    """The methods and transforms that know a graph only by its edge_index."""
+    data, edges = _pyg("data"), _pyg("data.storage").EdgeStorage
+    base = _pyg("data.data").BaseData
+
+    def holds(graph: object, *_: object, **__: object) -> bool:
+        stores = graph.edge_stores if isinstance(graph, base) else [graph]
+        return any(
+            isinstance(s, edges) and isinstance(s._mapping.get("adj_t"), kind) for s in stores
+        )
+
+    for name in ("has_isolated_nodes", "has_self_loops", "is_coalesced", "is_undirected"):
+        _wrap(edges, name, holds, ask)
+    for name in ("has_isolated_nodes", "is_undirected"):
+        _wrap(data.HeteroData, name, holds, ask)
+    for owner, names in (
+        (base, ("coalesce", "concat", "snapshot", "sort_by_time", "up_to")),
+        (data.Data, ("connected_components", "edge_subgraph", "subgraph", "to_heterogeneous")),
+        (data.HeteroData, ("connected_components", "edge_subgraph", "subgraph", "to_homogeneous")),
+    ):
+        for name in names:
+            _wrap(owner, name, holds, special.get(name, change))
+
+    def needs_edges(transform: object, data: object) -> bool:
+        return holds(data) and any(
+            cls.__name__ in _EDGE_TRANSFORMS and cls.__module__.startswith("torch_geometric.")
+            for cls in type(transform).__mro__
+        )
+
+    def run(stock: Around, transform: object, data: object) -> object:
+        return change(lambda plain: stock(transform, plain), data)
+
+    _wrap(_pyg("transforms").BaseTransform, "__call__", needs_edges, run)
+
+
+def _pyg(module: str) -> Any:
+    return importlib.import_module(f"torch_geometric.{module}")
+
+
+def _wrap(owner: type, name: str, applies: Callable[..., bool], around: Around) -> None:
+    stock = getattr(owner, name, None)
+    if stock is None:  # in an older PyG
+        return
+
+    @wraps(stock)
+    def method(*args: object, **kwargs: object) -> object:
+        if applies(*args, **kwargs):
+            return around(stock, *args, **kwargs)
+        return stock(*args, **kwargs)
+
+    setattr(owner, name, method)
 
 
 @cache

@@ -164,3 +164,38 @@ def join(plans: list[Plan]) -> Plan:
     indptr = np.cumsum(np.concatenate([[0], lengths[is_sum], lengths[~is_sum]]))
     terms = np.concatenate([terms[in_sum], terms[~in_sum]])
     return Plan.from_arrays(indptr, terms, parent, int(columns.sum()))
+
+
+def cut(plan: Plan, rows: range, columns: range) -> Plan | None:
+    """Undoes `join` for one block. None if its rows draw on anything outside it."""
+    indptr, terms, parent = plan.arrays
+
+    def lists(first: int, last: int) -> np.ndarray:
+        return terms[indptr[first] : indptr[last]]
+
+    def operands(terms: np.ndarray) -> np.ndarray:
+        return np.where(terms < 0, ~terms, terms)
+
+    # A block's shared sums lie together, and each uses only earlier ones.
+    first_row, last_row = plan.sums + rows.start, plan.sums + rows.stop
+    used = operands(lists(first_row, last_row)) - plan.columns
+    first_sum = last_sum = int(used.max(initial=-1)) + 1
+    while (lowest := int(used[used >= 0].min(initial=first_sum))) < first_sum:
+        used, first_sum = operands(lists(lowest, first_sum)) - plan.columns, lowest
+
+    own = np.concatenate([lists(first_sum, last_sum), lists(first_row, last_row)])
+    operand, parent = operands(own), parent[rows.start : rows.stop]
+    for indices, span in (
+        (operand[operand < plan.columns], columns),
+        (parent[parent != NO_PARENT], rows),
+    ):
+        if ((indices < span.start) | (indices >= span.stop)).any():
+            return None
+    shift = np.where(operand < plan.columns, columns.start, plan.columns + first_sum - len(columns))
+    lengths = np.diff(indptr[first_sum : last_sum + 1]), np.diff(indptr[first_row : last_row + 1])
+    return Plan.from_arrays(
+        np.cumsum(np.concatenate([[0], *lengths])),
+        np.where(own < 0, own + shift, own - shift),
+        np.where(parent == NO_PARENT, NO_PARENT, parent - rows.start),
+        len(columns),
+    )

@@ -15,7 +15,7 @@ from cbm_torch.csr import with_diagonal
 from cbm_torch.format_version import FORMAT_VERSION, check_version
 from cbm_torch.modes import lasting_tensors
 from cbm_torch.native import ops
-from cbm_torch.plan import Plan, join
+from cbm_torch.plan import Plan, cut, join
 
 AS_IS = -1
 
@@ -94,6 +94,14 @@ class Structure:
         joined = Structure.described(plan, UNCOMPRESSED, symmetric)
         joined._parts = parts
         return joined
+
+    def block(self, variant: Variant, rows: range, columns: range) -> "Structure":
+        """One of the matrices along the diagonal. If they were joined, nothing is compressed."""
+        plan = cut(self.plan_for(variant), rows, columns)
+        if plan is None:
+            counts = self.counts(variant)[rows.start : rows.stop, columns.start : columns.stop]
+            return Structure.build(counts, self.recipe)
+        return Structure.described(plan, self.recipe, self.symmetric and rows == columns)
 
     @property
     def recipe(self) -> Recipe:

@@ -1,20 +1,14 @@
 """PyG transforms."""
 
-import warnings
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-import torch
-from torch import Tensor
+from torch_geometric.data import Batch
 from torch_geometric.transforms import BaseTransform
-from torch_geometric.utils import sort_edge_index, to_torch_coo_tensor, to_torch_csr_tensor
 
-from cbm_torch import csr
 from cbm_torch.adj_t import CompressedTensor
-from cbm_torch.build import from_factors
 from cbm_torch.compressors import Recipe
-from cbm_torch.weights import Factors, factor_edges
+from cbm_torch.pyg_data.batches import record_corners
+from cbm_torch.pyg_data.convert import convert
 
 __all__ = ["ToCBM"]
 
@@ -24,6 +18,8 @@ class ToCBM(BaseTransform):
 
     Stock SAGEConv, GINConv and GraphConv multiply by it through our kernel, and so does
     `torch.sparse.mm`. A DataLoader joins such graphs into batches without compressing again.
+    PyG's own transforms and subgraphs compress what they change. After any other change to a kept
+    `edge_index`, using `adj_t` raises ValueError until ToCBM is applied again.
 
     Args:
         attr: the name of the edge weights, if the graph has them.
@@ -51,9 +47,12 @@ class ToCBM(BaseTransform):
         self.options = options
 
     def forward(self, data: Any) -> Any:
+        recipe = Recipe.checked(self.method, **self.options)
         for store in data.edge_stores:
             if "edge_index" in store:
-                self._convert(store)
+                convert(store, self.attr, recipe, keep=not self.remove_edge_index)
+                if isinstance(data, Batch) and isinstance(store.adj_t, CompressedTensor):
+                    record_corners(data, store)
         return data
 
     def __repr__(self) -> str:
@@ -61,51 +60,3 @@ class ToCBM(BaseTransform):
         options = "".join(f", {name}={value}" for name, value in sorted(self.options.items()))
         kept = "" if self.remove_edge_index else ", remove_edge_index=False"
         return f"ToCBM(attr={self.attr}{kept}, method={self.method}{options})"
-
-    def _convert(self, store: Any) -> None:
-        sizes = store.size()
-        edges, (sources, targets) = csr.check_edges(
-            store.edge_index, None if None in sizes else sizes
-        )
-        counts = csr.from_edges(edges[1], edges[0], (targets, sources))
-        weight: Any = store.get(self.attr) if self.attr else None
-        factors = Factors(counts) if weight is None else _weighted(counts, edges[::-1], weight)
-        if factors:
-            matrix = from_factors(factors, Recipe.checked(self.method, **self.options))
-            adj_t = CompressedTensor(matrix)
-        else:
-            warnings.warn(
-                f"{self.attr} is not of the form left[i] · right[j], so adj_t is a plain sparse "
-                "tensor, as from ToSparseTensor, whose self loops GCN counts differently from "
-                "those in edge_index. Pass attr=None to compress without the weights.",
-                stacklevel=4,
-            )
-            convert = to_torch_csr_tensor if weight.dim() == 1 else to_torch_coo_tensor
-            adj_t = convert(store.edge_index.flip(0), weight, (targets, sources))
-
-        _sort_edge_attributes(store)
-        store.adj_t = adj_t
-        if self.remove_edge_index:
-            del store["edge_index"]
-            if weight is not None:
-                del store[self.attr]
-
-
-def _weighted(counts: sp.csr_array, edges: np.ndarray, weight: Tensor) -> Factors | None:
-    values = csr.to_numpy(weight if weight.is_floating_point() else weight.float(), "edge weights")
-    return None if weight.requires_grad else factor_edges(counts, edges, values)
-
-
-def _sort_edge_attributes(store: Any) -> None:
-    """Puts them in the order of adj_t's entries."""
-    labels = ("edge_index", "edge_label", "edge_label_index")
-    keys = [
-        key
-        for key, value in store.items()
-        if key not in labels and torch.is_tensor(value) and store.is_edge_attr(key)
-    ]
-    if keys:
-        values = [store[key] for key in keys]
-        store.edge_index, values = sort_edge_index(store.edge_index, values, sort_by_row=False)
-        for key, value in zip(keys, values, strict=True):
-            store[key] = value
