@@ -1,22 +1,25 @@
-"""Eigenvectors and singular vectors, by SciPy's solvers on the compressed product."""
+"""Eigenvectors and singular vectors, by SciPy's solvers on the compressed product.
+
+Every vector has length 1, and its first entry of the largest modulus is real and positive.
+"""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from scipy.sparse import linalg
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from cbm_torch.analysis import common
-from cbm_torch.analysis.virtual_graph import VirtualGraph
+from cbm_torch.analysis.condensation import Condensation
+from cbm_torch.analysis.eigensolver import EPSILON, Limits, Problem, rightmost, symmetric_radius
 from cbm_torch.matrix import CompressedMatrix
 
 # A block with a few vectors to spare converges even where the wanted eigenvalues have close rivals.
 _SPARE_VECTORS = 3
+# Moduli this close count as equal, so that rounding does not choose a vector's sign.
+_TIE = 1e-6
 
 
 def eigenvectors(
@@ -24,39 +27,62 @@ def eigenvectors(
 ) -> tuple[Tensor, Tensor]:
     """The k eigenvalues with the largest real parts, largest first, and their vectors as columns.
 
-    They are float64 if A is symmetric, and complex128 otherwise.
+    They are float64 if A is symmetric, and complex128 otherwise. Each vector has length 1, and its
+    first entry of the largest modulus is positive. Unless a scale is negative, the first vector has
+    no negative entry. `tol` bounds each residual, relative to the norm of A.
+
+    >>> cbm.eigenvectors(cbm.compress(torch.ones(4, 4)))[1].T
+    tensor([[0.5000, 0.5000, 0.5000, 0.5000]], dtype=torch.float64)
     """
     A = _checked(A, k, tol, max_iter, square=True)
-    symmetric = _is_symmetric(A)
-    if _is_tiny(A, k):
-        values, vectors = (np.linalg.eigh if symmetric else np.linalg.eig)(_dense(A))
-    elif _is_zero(A):
-        values, vectors = np.zeros(k), np.eye(A.shape[0], k)
-    elif not symmetric and _has_no_cycle(A):
-        raise ValueError("A has no cycle, so its eigenvalues are all 0; see singular_vectors")
+    operator, limits = A.to_linear_operator(), Limits(float(tol), max_iter)
+    if _is_symmetric(A):
+        norm = symmetric_radius(operator)
+        values, vectors = rightmost(Problem(operator, True, norm, _is_nonnegative(A)), k, limits)
+        if _is_nonnegative(A):
+            vectors = _with_perron_first(vectors)
     else:
-        solver, which = (linalg.eigsh, "LA") if symmetric else (linalg.eigs, "LR")
-        values, vectors = _arpack(solver, A.to_linear_operator(), k, tol, max_iter, which=which)
-    order, dtype = np.argsort(-values.real, kind="stable")[:k], float if symmetric else complex
-    return _tensor(values[order].astype(dtype)), _tensor(vectors[:, order].astype(dtype))
+        components, norm = Condensation(A, k, limits), _largest_row_sum(A)
+        if norm and not (components.has_cycle or _is_tiny(A, k) or _has_unscaled_cycle(A)):
+            raise ValueError("A has no cycle, so its eigenvalues are all 0; see singular_vectors")
+        values, vectors = components.rightmost()
+        vectors = vectors / np.abs(vectors).max(0)
+        vectors /= np.linalg.norm(vectors, axis=0)
+    vectors = vectors * _phases(vectors)
+    found = _tensor(values), _tensor(vectors)
+    _check_residuals("The eigensolver", operator @ vectors - vectors * values, norm, tol, found)
+    return found
 
 
 def singular_vectors(
     A: CompressedMatrix, k: int = 1, tol: float = 1e-10, *, max_iter: int = 1000
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """(U, s, V) for the k largest singular values, largest first: A V = U diag(s). Any shape."""
+    """(U, s, V) for the k largest singular values, largest first: A V = U diag(s). Any shape.
+
+    The columns of V are signed like eigenvectors. Unless a scale is negative, the first columns of
+    U and V have no negative entry. `tol` bounds each residual of AᵀA, relative to its norm.
+    """
     A = _checked(A, k, tol, max_iter, square=False)
-    if A.shape[0] < A.shape[1]:
-        return singular_vectors(A.T, k, tol, max_iter=max_iter)[::-1]
-    operator = A.to_linear_operator()
+    is_wide = A.shape[0] < A.shape[1]
+    tall = (A.T if is_wide else A).to_linear_operator()
+    gram = tall.T @ tall
+    problem = Problem(gram, True, symmetric_radius(gram), _is_nonnegative(A))
     if _is_tiny(A, k):
-        basis = np.eye(A.shape[1])
-    elif _is_zero(A):
-        basis = np.eye(A.shape[1], k)
+        basis = np.eye(min(A.shape))
     else:
-        basis = np.linalg.qr(_arpack(linalg.eigsh, operator.T @ operator, k, tol, max_iter)[1])[0]
-    left, values, rotation = np.linalg.svd(operator @ basis, full_matrices=False)
-    return _tensor(left[:, :k]), _tensor(values[:k]), _tensor(basis @ rotation[:k].T)
+        basis = np.linalg.qr(rightmost(problem, k, Limits(float(tol), max_iter)).vectors)[0]
+    left, values, rotation = np.linalg.svd(tall @ basis, full_matrices=False)
+    left, values, right = left[:, :k], values[:k], basis @ rotation[:k].T
+    if problem.nonnegative:
+        sign = 1 if np.abs(right[:, 0]) @ right[:, 0] >= 0 else -1
+        left, right = _with_perron_first(left, sign), _with_perron_first(right, sign)
+    errors = tall.T @ (left * values) - right * values**2
+    if is_wide:
+        left, right = right, left
+    signs = _phases(right)
+    found = _tensor(left * signs), _tensor(values), _tensor(right * signs)
+    _check_residuals("The singular value solver", errors, problem.radius, tol, found)
+    return found
 
 
 def laplacian_eigenvectors(
@@ -72,7 +98,7 @@ def laplacian_eigenvectors(
     degrees = common.links(A)._weighted_row_sums().numpy()
     if _is_tiny(A, k):
         values, vectors = np.linalg.eigh(np.diag(degrees) - _dense(A))
-        return _tensor(values[:k]), _tensor(vectors[:, :k])
+        return _tensor(values[:k]), _tensor((vectors * _phases(vectors))[:, :k])
     laplacian = linalg.aslinearoperator(sp.diags_array(degrees)) - A.to_linear_operator()
     size = degrees.max() or 1.0
     jacobi = sp.diags_array(size / np.where(degrees > 0, degrees, size))
@@ -86,33 +112,45 @@ def laplacian_eigenvectors(
     order = np.argsort(values)[:k]
     values, vectors = size * values[order], vectors[:, order]
     residual = np.linalg.norm(laplacian @ vectors - vectors * values, axis=0).max() / size
-    found = _tensor(values), _tensor(vectors)
+    found = _tensor(values), _tensor(vectors * _phases(vectors))
     if not residual <= tol:
         raise common.not_converged("LOBPCG", residual, tol, found)
     return found
 
 
-def _arpack(
-    solver: Callable[..., Any], operator: Any, k: int, tol: float, max_iter: int, **options: Any
-) -> Any:
-    start = np.random.default_rng(0).random(operator.shape[0])
-    last = start.copy()  # ARPACK keeps no iterate when it fails, so note what it last multiplied
-
-    def multiply(x: np.ndarray) -> np.ndarray:
-        last[:] = x.ravel()
-        return operator @ x
-
-    watched = linalg.LinearOperator(operator.shape, multiply, dtype=np.float64)
-    try:
-        return solver(watched, k, v0=start, tol=tol, maxiter=max_iter, **options)
-    except linalg.ArpackError as error:
-        last /= np.linalg.norm(last)
-        image = operator @ last
-        residual = float(np.linalg.norm(image - (last @ image) * last))
-        raise common.not_converged("ARPACK", residual, tol, _tensor(last)) from error
+def _phases(vectors: np.ndarray) -> np.ndarray:
+    """For each column, the factor that makes its first entry of the largest modulus positive."""
+    moduli = np.abs(vectors)
+    first = (moduli >= (1 - _TIE) * moduli.max(0)).argmax(0)
+    leading = vectors[first, np.arange(vectors.shape[1])]
+    return leading.conj() / np.abs(leading)
 
 
-def _checked(A: Any, k: int, tol: float, max_iter: int, square: bool) -> CompressedMatrix:
+def _with_perron_first(vectors: np.ndarray, sign: int = 0) -> np.ndarray:
+    """Rotates orthonormal columns so that the first, times `sign`, becomes its own modulus.
+
+    For a symmetric matrix without negative entries, that is a top eigenvector too. It differs by
+    more than a sign where the top eigenvalue is repeated, and a solver has mixed its vectors.
+    """
+    perron, others = np.abs(vectors[:, 0]), vectors[:, 1:]
+    first = vectors[:, 0] * (sign or (1 if perron @ vectors[:, 0] >= 0 else -1))
+    # A pair for the singular value 0 has unrelated signs, and may cancel here.
+    turned = (perron @ others) / max(1 + perron @ first, EPSILON)
+    return np.column_stack([perron, others - np.outer(perron + first, turned)])
+
+
+def _check_residuals(
+    name: str, errors: np.ndarray, norm: float, tol: float, found: tuple[Tensor, ...]
+) -> None:
+    residual = float(np.linalg.norm(errors / (norm or 1), axis=0).max())
+    rounding = 64 * EPSILON * len(errors) ** 0.5
+    if not residual <= max(tol, rounding):
+        raise common.not_converged(name, residual, tol, found)
+
+
+def _checked(
+    A: CompressedMatrix, k: int, tol: float, max_iter: int, square: bool
+) -> CompressedMatrix:
     A = common.constant(A, square)
     common.check_limits(tol, max_iter)
     common.check_count(k, "k", 1)
@@ -135,17 +173,17 @@ def _is_tiny(A: CompressedMatrix, k: int) -> bool:
     return min(A.shape) <= 5 * (k + _SPARE_VECTORS)
 
 
-def _is_zero(A: CompressedMatrix) -> bool:
-    return not (A @ torch.from_numpy(np.random.default_rng(0).random(A.shape[1]))).any()
+def _is_nonnegative(A: CompressedMatrix) -> bool:
+    return all(bool((scale >= 0).all()) for scale in A._scale_vectors())
 
 
-def _has_no_cycle(A: CompressedMatrix) -> bool:
-    """ARPACK would find values near such a matrix's spectrum that are far from being in it."""
-    graph = VirtualGraph(A).edges
-    return (
-        connected_components(graph, connection="strong")[0] == graph.shape[0]
-        and not graph.diagonal().any()
-    )
+def _largest_row_sum(A: CompressedMatrix) -> float:
+    left, right = A._scale_vectors()
+    return float(A._with_scales(left.abs(), right.abs())._weighted_row_sums().max())
+
+
+def _has_unscaled_cycle(A: CompressedMatrix) -> bool:
+    return A._is_scaled and Condensation(A._unscaled(), 1, Limits(1, 1)).has_cycle
 
 
 def _dense(A: CompressedMatrix) -> np.ndarray:
