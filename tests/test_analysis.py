@@ -13,6 +13,7 @@ import cbm_torch as cbm
 
 
 def l1(actual, expected):
+    assert np.shape(actual) == np.shape(expected)
     return np.abs(np.asarray(actual) - np.asarray(expected)).sum(0).max()
 
 
@@ -24,9 +25,10 @@ def as_vector(scores):
     return np.array([scores[node] for node in range(len(scores))])
 
 
-def networkx_pagerank(matrix, damping=0.85, weights=None):
-    jump = None if weights is None else dict(enumerate(weights))
-    return as_vector(nx.pagerank(as_networkx(matrix), damping, jump, max_iter=9999, tol=1e-15))
+def networkx_pagerank(matrix, damping=0.85, weights=None, dangling=None):
+    jump, landing = (None if w is None else dict(enumerate(w)) for w in (weights, dangling))
+    graph = as_networkx(matrix)
+    return as_vector(nx.pagerank(graph, damping, jump, 9999, 1e-15, dangling=landing))
 
 
 @pytest.fixture
@@ -57,6 +59,22 @@ def test_pagerank(method, form, web, rng):
             l1(cbm.pagerank(B, 0.6, dict(enumerate(jumps[:, 0])), method=form), expected[:, 0])
             < 1e-8
         )
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("form", ["power", "markov"])
+def test_pagerank_with_dangling(method, form, web, rng):
+    A, (jumps, landings) = cbm.compress(web, method), rng.random((2, 100, 2)) ** 8
+    for B, matrix in [(A, web), weighted(A, web, rng)]:
+        exact = [[networkx_pagerank(matrix, 0.7, j, d) for d in landings.T] for j in jumps.T]
+        for jump, landing, expected in [
+            (None, landings[:, 0], networkx_pagerank(matrix, 0.7, None, landings[:, 0])),
+            (jumps[:, 0], dict(enumerate(landings[:, 1])), exact[0][1]),
+            (jumps, landings[:, 0], np.stack([exact[0][0], exact[1][0]], 1)),
+            (jumps[:, 0], landings, np.stack(exact[0], 1)),
+            (jumps, landings, np.stack([exact[0][0], exact[1][1]], 1)),
+        ]:
+            assert l1(cbm.pagerank(B, 0.7, jump, method=form, dangling=landing), expected) < 1e-8
 
 
 @pytest.mark.filterwarnings("ignore:More than 30% of hub")
@@ -287,6 +305,9 @@ def test_every_solver_says_when_it_fails(solve):
         (lambda A: cbm.pagerank(A, personalization={}), "all zero"),
         (lambda A: cbm.pagerank(A, personalization=[1, 1]), "shape"),
         (lambda A: cbm.pagerank(A, personalization={3: 1}), "node 3"),
+        (lambda A: cbm.pagerank(A, dangling={}), "dangling is all zero"),
+        (lambda A: cbm.pagerank(A, dangling=[1, -1, 1]), "dangling must be finite"),
+        (lambda A: cbm.pagerank(A, 0.5, np.ones((3, 2)), dangling=np.eye(3)), "dangling must have"),
         (lambda A: cbm.pagerank(A, tol=0), "tol"),
         (lambda A: cbm.pagerank(A, method="exact"), "method"),
         (lambda A: cbm.pagerank(A.scale([1, -1, 1])), "negative"),

@@ -146,6 +146,12 @@ def check_pagerank(rank, own):
     both = np.stack([jump, jump], 1) * [1, 1e308]
     scores = cbm.pagerank(A, personalization=both[own], start=np.arange(60)[own])
     np.testing.assert_allclose(scores.T, [expected[own]] * 2, atol=1e-9)
+    linked, landing = np.arange(60) % 4 > 0, np.arange(60.0) // 50
+    network.remove_edges_from(list(network.out_edges(np.flatnonzero(~linked))))
+    options = {"personalization": weights, "dangling": dict(enumerate(landing))}
+    expected = list(nx.pagerank(network, tol=1e-14, **options).values())
+    scores = cbm.pagerank(A.scale(linked[own]), personalization=both[own], dangling=landing[own])
+    np.testing.assert_allclose(scores.T, [expected[own]] * 2, atol=1e-9)
 
 
 def check_disagreements(rank, own):
@@ -160,6 +166,8 @@ def check_disagreements(rank, own):
         (lambda: cbm.pagerank(A, 0.5 + rank / 10), "disagree on damping"),
         (lambda: cbm.pagerank(A, personalization=torch.zeros(rows)), "all zero"),
         (lambda: cbm.pagerank(A, personalization={0: 1}), "weights as arrays"),
+        (lambda: cbm.pagerank(A, dangling={0: 1}), "weights as arrays"),
+        (lambda: cbm.pagerank(A, dangling=torch.ones(rows) if rank else None), "dangling is given"),
         (lambda: cbm.pagerank(A, method="markov"), "only method"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -2,16 +2,18 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from cbm_torch.scaled import ALONE, Holders
 
+Weights = Tensor | ArrayLike | Mapping[int, float]
 
-def node_weights(weights: Any, nodes: int, name: str) -> Tensor:
+
+def node_weights(weights: Weights | None, nodes: int, name: str) -> Tensor:
     """In float64, of shape [nodes] or [nodes, k]. By default all are equal."""
     if weights is None:
         return torch.ones(nodes, dtype=torch.float64)
@@ -46,7 +48,7 @@ def normalised(weights: Tensor, name: str, holders: Holders = ALONE) -> Tensor:
     return weights.div_(holders.total(weights.sum(0)))
 
 
-def _checked(weights: Any, name: str) -> Tensor:
+def _checked(weights: Tensor | ArrayLike, name: str) -> Tensor:
     try:
         if isinstance(weights, Tensor):
             values = weights.detach().to_dense().to("cpu", torch.float64)

@@ -1,14 +1,14 @@
 """PageRank (Brin and Page, "The Anatomy of a Large-Scale Hypertextual Web Search Engine")."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cbm_torch import kernel
 from cbm_torch.analysis import common
-from cbm_torch.analysis.distributions import node_weights, normalised
+from cbm_torch.analysis.distributions import Weights, node_weights, normalised
 from cbm_torch.analysis.virtual_graph import VirtualGraph
 from cbm_torch.autograd import OptTensor
 from cbm_torch.matrix import CompressedMatrix
@@ -19,20 +19,28 @@ from cbm_torch.scaled import ScaledMatrix
 _BURST_ENTRIES = 2**27
 
 
+class _DeadEnds(NamedTuple):
+    """Where the surfer goes from a node without links, if not where it jumps."""
+
+    nodes: Tensor
+    damping: float
+    landing: Tensor
+
+
 def pagerank(
     A: ScaledMatrix,
     damping: float = 0.85,
-    personalization: Any = None,
+    personalization: Weights | None = None,
     tol: float = 1e-10,
     method: str = "power",
     *,
-    start: Any = None,
+    dangling: Weights | None = None,
+    start: Weights | None = None,
     max_iter: int = 10_000,
 ) -> Tensor:
     """The share of its time that a random surfer spends at each node, in float64.
 
-    As in NetworkX, a repeated link counts each time, and a node without links jumps as
-    `personalization` says. A's scales weigh the links.
+    As in NetworkX, a repeated link counts each time. A's scales weigh the links.
 
     Args:
         A: a square matrix in which A[i, j] counts the links i → j. If it is sharded, vectors
@@ -43,6 +51,8 @@ def pagerank(
         tol: bounds the L1 change of the last step. The L1 error of "power" is then at most
             tol · damping / (1 - damping).
         method: "power", or "markov", which walks the graph of virtual nodes itself.
+        dangling: where the nodes without links lead, in the same forms; one vector serves all k
+            problems. By default, where jumps land.
         start: a first guess, such as the scores before the graph changed.
         max_iter: after this many steps, ConvergenceError is raised.
 
@@ -56,36 +66,51 @@ def pagerank(
         common.check_damping(damping)
         common.check_limits(tol, max_iter)
         common.check_method(method, "power", "markov")
-        has_dict = isinstance(personalization, Mapping) or isinstance(start, Mapping)
+        has_dict = any(isinstance(given, Mapping) for given in (personalization, dangling, start))
         if not isinstance(A, CompressedMatrix) and (has_dict or method != "power"):
             raise ValueError('a sharded matrix takes only method "power", and weights as arrays')
         jump = node_weights(personalization, nodes, "personalization")
-        x = jump if start is None else node_weights(start, nodes, "start")
-        if x.dim() == 1 and jump.dim() == 2:
-            x = x[:, None].expand_as(jump)
-        if x.shape != jump.shape:
-            raise ValueError(f"start must have shape {list(jump.shape)}, not {list(x.shape)}")
+        landing = None if dangling is None else node_weights(dangling, nodes, "dangling")
+        if landing is not None:
+            if jump.dim() < landing.dim():
+                jump = jump[:, None].expand_as(landing)
+            landing = _like(jump, landing, "dangling")
+        x = jump if start is None else _like(jump, node_weights(start, nodes, "start"), "start")
         damping, tol = float(damping), float(tol)
         facts["the number of vectors"] = jump.shape[1:].numel()
+        facts["whether dangling is given"] = dangling is not None
         facts["damping, tol or max_iter"] = hash((damping, tol, max_iter))
     if A.shape[0] == 0 or 0 in x.shape[1:]:
         return x.clone()
     jump, x = normalised(jump, "personalization", holders), normalised(x, "start", holders)
+    degrees, dead_ends = A._weighted_row_sums(), None
+    if landing is not None:
+        landing = normalised(landing, "dangling", holders)
+        dead_ends = _DeadEnds((degrees <= 0).nonzero()[:, 0], damping, landing)
 
     if method == "markov" and isinstance(A, CompressedMatrix):
-        x, residual = _markov(A, damping, jump, x, tol, max_iter)
+        x, residual = _markov(A, damping, jump, dead_ends, x, tol, max_iter)
     else:
-        inward = A.T.scale(right=damping * common.inverse(A._weighted_row_sums()))
-        if x.dim() == 1 and isinstance(inward, CompressedMatrix):
+        inward = A.T.scale(right=damping * common.inverse(degrees))
+        if x.dim() == 1 and dead_ends is None and isinstance(inward, CompressedMatrix):
             uneven = None if personalization is None else jump
             residual = _surf_in_place(inward, damping, uneven, x, tol, max_iter)
         else:
-            x, residual = _surf(inward, jump, x, tol, max_iter)
+            x, residual = _surf(inward, jump, dead_ends, x, tol, max_iter)
     x.clamp_(min=0)  # a plan that subtracts can leave -1e-20 where the score is 0
     x /= holders.total(x.sum(0))
     if not residual <= tol:
         raise common.not_converged("PageRank", residual, tol, x)
     return x
+
+
+def _like(jump: Tensor, weights: Tensor, name: str) -> Tensor:
+    """With a column for each problem."""
+    if weights.dim() < jump.dim():
+        weights = weights[:, None].expand_as(jump)
+    if weights.shape != jump.shape:
+        raise ValueError(f"{name} must have shape {list(jump.shape)}, not {list(weights.shape)}")
+    return weights
 
 
 def _surf_in_place(
@@ -105,24 +130,42 @@ def _surf_in_place(
 
 
 def _markov(
-    A: CompressedMatrix, damping: float, jump: Tensor, x: Tensor, tol: float, max_iter: int
+    A: CompressedMatrix,
+    damping: float,
+    jump: Tensor,
+    dead_ends: _DeadEnds | None,
+    x: Tensor,
+    tol: float,
+    max_iter: int,
 ) -> tuple[Tensor, float]:
     """Algorithm 3 of Karande et al. Only real nodes jump, and only they are jumped to."""
     graph = VirtualGraph(A)
     follows = torch.ones(graph.size, dtype=torch.float64)
     follows[: graph.real] = damping
     inward = graph.forward_walk().scale(follows).T
-    x, residual = _surf(inward, graph.padded(jump), graph.padded(x), tol, max_iter, graph.real)
+    if dead_ends is not None:
+        dead_ends = dead_ends._replace(landing=graph.padded(dead_ends.landing))
+    jump, x = graph.padded(jump), graph.padded(x)
+    x, residual = _surf(inward, jump, dead_ends, x, tol, max_iter, graph.real)
     return x[: graph.real], residual
 
 
 def _surf(
-    inward: ScaledMatrix, jump: Tensor, x: Tensor, tol: float, max_iter: int, real: int = 0
+    inward: ScaledMatrix,
+    jump: Tensor,
+    dead_ends: _DeadEnds | None,
+    x: Tensor,
+    tol: float,
+    max_iter: int,
+    real: int = 0,
 ) -> tuple[Tensor, float]:
     """Whatever `inward` does not carry along a link jumps. The first `real` nodes add up to 1."""
 
     def step(x: Tensor) -> Tensor:
         moved = inward @ x
+        if dead_ends is not None:
+            stranded = inward._holders.total(x[dead_ends.nodes].sum(0))
+            moved.addcmul_(dead_ends.landing, stranded, value=dead_ends.damping)
         moved.addcmul_(jump, inward._holders.total(x.sum(0) - moved.sum(0)))
         # A chain whose links all pass through virtual nodes is nearly periodic, unless it is lazy.
         return moved.lerp_(x, 0.25).div_(moved[:real].sum(0)) if real else moved
