@@ -1,6 +1,5 @@
 """Mutated files must give a sound graph or a ValueError. `make fuzz` runs many more rounds."""
 
-import contextlib
 import gzip
 import io
 import os
@@ -16,6 +15,8 @@ import cbm_torch as cbm
 
 ROUNDS = int(os.environ.get("CBM_FUZZ_ROUNDS", 300))
 FIXTURES = Path(__file__).with_name("fixtures")
+SAVED = sorted(FIXTURES.glob("*.safetensors"))
+assert SAVED, "pytest would skip the tests that have no file to mutate"
 SNIPPETS = [bytes([byte]) for byte in b'\n\r", \0#-\xff0'] + [b"99999", b"9" * 19, b"1e309"]
 PROPERTIES = b"graphclass=BVGraph\nnodes=6\narcs=9\nwindowsize=2\nminintervallength=2\nzetak=3\n"
 # Node 0 has the interval 1 to 3 and the residual 5; node 1 copies the first two of those; node 2
@@ -98,7 +99,7 @@ def test_bvgraph(tmp_path, rng):
         check_read(graph)
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.safetensors")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_the_loader(path, tmp_path, rng):
     original = cbm.load(path)
     for _ in range(ROUNDS):
@@ -110,7 +111,7 @@ def test_the_loader(path, tmp_path, rng):
         assert_same_matrix(loaded.to_scipy(), original.to_scipy())
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.safetensors")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_the_checks_behind_the_checksum(path, rng):
     original = cbm.load(path)
     for _ in range(ROUNDS):
@@ -121,11 +122,15 @@ def test_the_checks_behind_the_checksum(path, rng):
         raw = arrays[rng.integers(len(arrays))].view(np.uint8)
         raw[rng.integers(len(raw))] ^= rng.choice(np.array([1, 2, 4, 16, 128, 255], np.uint8))
         obj = object.__new__(type(original))
-        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
-            obj.__setstate__(state)
+        with np.errstate(all="ignore"):
+            try:
+                obj.__setstate__(state)
+            except ValueError:
+                continue
             matrix = obj.to_scipy()
             matrix.check_format()
             if isinstance(obj, cbm.CompressedMatrix):
-                assert (obj @ torch.ones(obj.shape[1], 20)).shape == (obj.shape[0], 20)
+                product = obj._unscaled() @ torch.ones(obj.shape[1], 20, dtype=torch.float64)
+                assert product.T.tolist() == [obj._unscaled().to_scipy().sum(1).tolist()] * 20
             else:
                 assert obj[tuple(np.indices(obj.shape))].tolist() == matrix.toarray().tolist()
