@@ -98,7 +98,8 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def summary(ratios: Iterable[float]) -> str:
     values = list(ratios)
-    return f"{statistics.geometric_mean(values):.2f}× (worst {min(values):.2f}×)"
+    mean, median = statistics.geometric_mean(values), statistics.median(values)
+    return f"{mean:.2f}× (median {median:.2f}×, worst {min(values):.2f}×)"
 
 
 class Report:

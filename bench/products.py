@@ -8,12 +8,11 @@ import torch
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import kernel, timing
-from cbm_torch.native import ops
+from cbm_torch import kernel, pool, timing
 
 Times = dict[str, float]
 # Each column of the table is the fastest stock product's time over this contender's.
-SHOWN = ("cbm-torch", "uncompressed", "mkl back end", "sparse.mm", "copy of X")
+SHOWN = ("cbm-torch", '"cbm"', "uncompressed", "mkl back end", "sparse.mm", "copy of X")
 
 
 def measure(name: str, widths: list[int], seconds: float) -> list[Times]:
@@ -26,11 +25,12 @@ def measure(name: str, widths: list[int], seconds: float) -> list[Times]:
     def one_width(width: int) -> Times:
         x = torch.rand(matrix.shape[1], width)
         contenders = timing.stock_products(csr, x)
-        contenders |= {"cbm-torch": lambda: best @ x, "uncompressed": lambda: plain @ x}
+        contenders |= {"cbm-torch": lambda: best @ x, '"cbm"': lambda: tree @ x}
+        contenders["uncompressed"] = lambda: plain @ x
         if kernel.HAS_MKL:
             contenders["mkl back end"] = lambda: cbm.matmul(tree, x, backend="mkl")
         harness.check_agreement(contenders)
-        contenders["copy of X"] = lambda: ops.empty(x, x.shape).copy_(x)
+        contenders["copy of X"] = lambda: pool.empty(x, x.shape).copy_(x)
         times = timing.race(contenders, seconds)
         return times | {"stock": min(times["sparse.mm"], times["embedding_bag"])}
 

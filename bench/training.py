@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from cbm_torch import timing
 
 # PyG's default path makes a message for each edge and feature. Past this many it is left out.
 MOST_MESSAGES = 2**29
-BASELINE, OURS = "PyG on CSR", "cbm-torch"
+BASELINE, OURS, PAPER = "PyG on CSR", "cbm-torch", '"cbm"'
 
 
 class _CachedTranspose(torch.autograd.Function):
@@ -67,6 +68,7 @@ def contenders(name: str, width: int, train: bool) -> dict[str, Callable[[], Ten
         return step
 
     models = {BASELINE: model(pyg.GCNConv, adj_t), OURS: model(cbm.nn.GCNConv, adj_t)}
+    models[PAPER] = model(partial(cbm.nn.GCNConv, method="cbm"), adj_t)
     if train:
         models["cached transpose"] = model(CsrConv, pair)
     if matrix.nnz * width <= MOST_MESSAGES:
@@ -81,7 +83,7 @@ def peak_megabytes(name: str, width: int, contender: str) -> int:
 
 
 def table(report: harness.Report, args: Any, width: int, train: bool) -> None:
-    others = [OURS, *["cached transpose"] * train, "PyG on edge_index", "dense layers alone"]
+    others = [OURS, PAPER, *["cached transpose"] * train, "PyG on edge_index", "dense layers alone"]
     costs = ["Steps to pay", *["Peak MiB, PyG", "Peak MiB, ours"] * args.memory] * train
     title = (
         f"{'A training step' if train else 'Inference'}, {width} wide. Times as fast as {BASELINE}."

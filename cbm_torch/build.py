@@ -1,8 +1,10 @@
 """The ways to make a compressed matrix."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+import torch
 
 from cbm_torch import csr
 from cbm_torch.compressors import UNCOMPRESSED, Recipe
@@ -19,7 +21,7 @@ def compress(
     matrix: Any,
     method: str = "auto",
     *,
-    subtract: bool = True,
+    subtract: bool | None = None,
     progress: bool | None = None,
     **options: int,
 ) -> CompressedMatrix:
@@ -30,7 +32,8 @@ def compress(
             weights of the form left[i] · right[j], as in a normalised adjacency.
         method: "auto" chooses for speed. The others are "cbm" (a tree of similar rows), "window",
             "biclique", "virtual" (shared sums), "hybrid" (a tree and sums) and "none".
-        subtract: whether the plan may subtract. One that only adds is as accurate as CSR.
+        subtract: whether the plan may subtract. One that only adds is as accurate as CSR. By
+            default only "cbm", "window" and "hybrid" do, which are defined by differences.
         progress: whether to show a progress bar. By default, long builds do on a terminal.
         options: `alpha` ("cbm", "hybrid"): a row takes a parent only to save more entries than
             this. `window` and `slices` ("window"): how many earlier rows are tried, in how many
@@ -45,6 +48,13 @@ def compress(
         counts = matrix._structure.counts(matrix._variant)
         scales = matrix._left, matrix._right
         return from_factors(Factors(counts, *scales, any(map(is_uneven, scales))), recipe, progress)
+    if _may_be_edges(matrix):
+        warnings.warn(
+            f"compress() takes this for a matrix of shape {list(matrix.shape)}. If it is a list of "
+            "edges, call from_edge_index(edge_index), with shape [2, edges]; if it is a matrix, "
+            "pass it as floats or as a sparse matrix to silence this warning.",
+            stacklevel=2,
+        )
     factors = factor(csr.to_csr(matrix))
     if factors is None:
         raise WeightsError(
@@ -60,7 +70,7 @@ def from_edge_index(
     num_nodes: int | tuple[int, int] | None = None,
     method: str = "auto",
     *,
-    subtract: bool = True,
+    subtract: bool | None = None,
     progress: bool | None = None,
     **options: int,
 ) -> CompressedMatrix:
@@ -73,9 +83,24 @@ def from_edge_index(
 
     The other arguments are those of `compress`.
     """
+    has_weights = isinstance(num_nodes, torch.Tensor | np.ndarray) and num_nodes.ndim > 0
+    if has_weights or {"edge_weight", "edge_attr", "weight", "weights"} & options.keys():
+        raise TypeError(
+            "from_edge_index() counts edges and takes no weights; for those, call "
+            "compress(torch.sparse_coo_tensor(edge_index, edge_weight, (nodes, nodes)))"
+        )
     recipe = Recipe.checked(method, subtract, **options)
     edges, shape = csr.check_edges(edge_index, num_nodes)
     return from_factors(Factors(csr.from_edges(edges[0], edges[1], shape)), recipe, progress)
+
+
+def _may_be_edges(matrix: object) -> bool:
+    """Whether it is two rows or columns of integers, which look more like ids than counts."""
+    if isinstance(matrix, torch.Tensor) and matrix.layout == torch.strided and matrix.is_cpu:
+        matrix = None if matrix.is_floating_point() else csr.to_numpy(matrix, "matrix")
+    if not (isinstance(matrix, np.ndarray) and matrix.dtype.kind in "iu" and matrix.ndim == 2):
+        return False
+    return min(matrix.shape) == 2 < max(matrix.shape) and matrix.min() >= 0 and matrix.max() > 1
 
 
 def bicliques(matrix: Any, min_gain: int = 1) -> list[tuple[np.ndarray, np.ndarray]]:

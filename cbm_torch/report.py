@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from cbm_torch.compressors.cost import expected_gain
 from cbm_torch.native import ops
-from cbm_torch.plan import Plan
+from cbm_torch.plan import NO_PARENT, Plan
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,15 @@ class Report:
 
 def describe(plan: Plan, method: str, nnz: int, nbytes: int) -> Report:
     if method == "auto" and plan.sums:
-        method = "hybrid" if plan.subtracts else "virtual"
+        method = "hybrid" if plan.subtracts or _extends_a_parent(plan) else "virtual"
     elif method == "auto":
         method = "cbm" if plan.links else "none"
     depth = ops.depth(*plan.fields)
     gain = expected_gain(plan, nnz)
     return Report(method, nnz, plan.entries, plan.sums, depth, nbytes, plan.subtracts, gain)
+
+
+def _extends_a_parent(plan: Plan) -> bool:
+    """Whether a row is more than a copy of its parent, which is all that "virtual" allows."""
+    indptr, _, parent = plan.arrays
+    return bool(np.diff(indptr[plan.sums :])[parent != NO_PARENT].any())

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +10,22 @@ from torch import Tensor
 
 M = TypeVar("M", bound="ScaledMatrix")
 DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+
+# What to write in place of the members that a tensor or a SciPy matrix would have.
+_REMEDIES = {
+    name: remedy
+    for names, remedy in [
+        ("cpu cuda device", "it always lives on the CPU, so leave that out"),
+        ("float double half bfloat16 astype dtype", "it suits x of every dtype, so leave that out"),
+        ("clone copy detach coalesce contiguous", "it never changes, so leave that out"),
+        ("to_dense todense toarray numpy", "call .to_scipy().toarray()"),
+        ("indices values crow_indices col_indices tocsr tocoo data", "call .to_scipy() first"),
+        ("matmul mm dot", "write A @ x"),
+        ("transpose", "write A.T"),
+        ("sum", "multiply by ones: A @ torch.ones(A.shape[1])"),
+    ]
+    for name in names.split()
+}
 
 
 class Holders:
@@ -71,6 +87,33 @@ class ScaledMatrix(ABC):
 
     def __matmul__(self, x: Tensor) -> Tensor:
         return self._multiply(x)
+
+    def __rmatmul__(self, x: Tensor) -> NoReturn:
+        raise TypeError("a compressed matrix must be on the left; for x @ A, write (A.T @ x.T).T")
+
+    def size(self, dim: int | None = None) -> torch.Size | int:
+        """The shape, or one side of it, as for a tensor."""
+        return torch.Size(self.shape) if dim is None else self.shape[dim]
+
+    def t(self: M) -> M:
+        """The transpose, `T`."""
+        return self.T
+
+    def to(self: M, *args: Any, **kwargs: Any) -> M:
+        """The matrix itself, which suits features of every dtype. Another device is an error."""
+        device = torch.empty(0, device="cpu").to(*args, **kwargs).device
+        if device.type != "cpu":
+            raise ValueError(
+                f"a compressed matrix lives on the CPU; on {device}, use a torch sparse tensor "
+                "or edge_index"
+            )
+        return self
+
+    if not TYPE_CHECKING:  # or every misspelt member would pass the type checker
+
+        def __getattr__(self, name: str) -> NoReturn:
+            advice = f"; {_REMEDIES[name]}" if name in _REMEDIES else ""
+            raise AttributeError(f"a {type(self).__name__} has no attribute {name!r}{advice}")
 
     def scale(self: M, left: Any = None, right: Any = None) -> M:
         """diag(left) A diag(right), sharing this matrix's plan. The scales may require gradients.

@@ -24,6 +24,7 @@ from torch_geometric.data import Batch
 
 import cbm_torch as cbm
 
+METHODS = {"cbm-torch": "auto", "The CBM paper's method": "cbm"}
 DATA_SETS = {
     **dict.fromkeys(["Cora", "CiteSeer", "PubMed"], datasets.Planetoid),
     **dict.fromkeys(["CS", "Physics"], datasets.Coauthor),
@@ -97,30 +98,35 @@ def main() -> None:
         raise SystemExit(f"A GCN needs a square matrix with nodes, not shape {matrix.shape}")
     print(f"{title}: {nodes:,} nodes, {matrix.nnz:,} edges")
 
-    start = time.perf_counter()
-    A = cbm.compress(matrix + sp.eye_array(nodes))
-    print(
-        f"Compression of A + I: {A.nnz:,} entries become {A.entries:,}, "
-        f"{A.nnz / A.entries:.1f}× fewer, in {time.perf_counter() - start:.2f} s"
-    )
+    for method in METHODS.values():
+        start = time.perf_counter()
+        A = cbm.compress(matrix + sp.eye_array(nodes), method)
+        print(
+            f"Compression of A + I by {method!r}: {A.nnz:,} entries become {A.entries:,}, "
+            f"{A.nnz / A.entries:.1f}× fewer, in {time.perf_counter() - start:.2f} s"
+        )
 
     # PyG is at its fastest when it is cached on a CSR adj_t, so both models get that.
     rows = matrix.T.tocsr()
     adj_t = torch.sparse_csr_tensor(rows.indptr, rows.indices, rows.data, rows.shape)
     torch.manual_seed(0)
     x = torch.rand(nodes, args.width)
-    stock, ours = GCN(pyg.GCNConv, args.width), GCN(cbm.nn.GCNConv, args.width)
-    ours.load_state_dict(stock.state_dict())
+    stock = GCN(pyg.GCNConv, args.width)
+    ours = [GCN(partial(cbm.nn.GCNConv, method=m), args.width) for m in METHODS.values()]
+    for model in ours:
+        model.load_state_dict(stock.state_dict())
 
-    expected, actual = stock(x, adj_t), ours(x, adj_t)
-    error = float((actual - expected).abs().max() / expected.abs().max())
+    expected = stock(x, adj_t)
+    error = max(float((model(x, adj_t) - expected).abs().max()) for model in ours)
+    error /= float(expected.abs().max())
     if not error < 1e-4:
         raise SystemExit(f"The outputs disagree, by {error:.1e} of their size")
     print(f"The outputs agree, to {error:.1e} of their size")
 
-    before, after = median_times(partial(stock, x, adj_t), partial(ours, x, adj_t))
-    print(f"PyG:       {1e3 * before:9.2f} ms")
-    print(f"cbm-torch: {1e3 * after:9.2f} ms, {before / after:.1f}× as fast")
+    before, *times = median_times(*(partial(model, x, adj_t) for model in (stock, *ours)))
+    print(f"{'PyG:':<26}{1e3 * before:9.2f} ms")
+    for name, after in zip(METHODS, times, strict=True):
+        print(f"{name + ':':<26}{1e3 * after:9.2f} ms, {before / after:.1f}× as fast")
 
 
 if __name__ == "__main__":

@@ -93,3 +93,14 @@ def test_errors_take_one_line(arguments, message, command):
     assert not output.out
     assert output.err.count("\n") == 1
     assert message in output.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "subtracts"),
+    [("", False), ("--subtract", True), ("--method cbm", True), ("--method cbm --add-only", False)],
+)
+def test_compress_subtracts_only_when_asked(flags, subtracts, command, tmp_path):
+    pairs = (f"{i} {j}\n" for i in range(400) for j in range(i, i + 150))
+    (tmp_path / "band.txt").write_text("".join(pairs))
+    output = command("--json", "compress", "band.txt", "-o", "saved", *flags.split()).out
+    assert json.loads(output)["subtracts"] == subtracts

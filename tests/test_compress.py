@@ -12,6 +12,7 @@ from graphs import (
     assert_product,
     assert_same_matrix,
     clustered,
+    edges_of,
     random_counts,
     real_graph,
     run_python,
@@ -59,6 +60,46 @@ def test_the_tree_is_a_minimum_arborescence(alpha, rng):
                     graph.add_edge(j, i, weight=distance)
         optimal = nx.minimum_spanning_arborescence(graph).size("weight")
         assert cbm.compress(dense, "cbm", alpha=alpha).entries == optimal
+
+
+@pytest.mark.parametrize("alpha", [0, 3])
+def test_a_tree_that_only_adds_takes_each_rows_largest_subset(alpha, rng):
+    for _ in range(20):
+        dense = np.unique(rng.random((90, 12)) < rng.random((90, 1)), axis=0).astype(int)
+        lengths = dense.sum(1)
+        contains = (dense @ dense.T == lengths) & ~np.eye(len(dense), dtype=bool)
+        saved = (contains * np.where(lengths > alpha, lengths, 0)).max(1)
+        A = cbm.compress(dense, "cbm", subtract=False, alpha=alpha)
+        assert A.entries == (lengths - saved).sum()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_only_the_methods_defined_by_differences_subtract_by_default(method):
+    band = sp.diags_array([1.0] * 40, offsets=range(40), shape=(300, 340))
+    for A in (cbm.compress(band, method), cbm.from_edge_index(edges_of(band), method=method)):
+        expected = method in ("cbm", "window", "hybrid")
+        assert A.report().subtracts == A.T.report().subtracts == expected
+
+
+def test_likely_slips_work_or_name_the_remedy(recwarn):
+    edges = torch.tensor([[0, 0, 1], [1, 2, 2]])
+    A = cbm.from_edge_index(edges, (3, 4))
+    assert A.to("cpu") is A.to(torch.float64) is A
+    assert (A.size(), A.size(1), A.t().shape) == ((3, 4), 4, (4, 3))
+    for slip, error, advice in [
+        (lambda: A.to("meta"), ValueError, "CPU"),
+        (lambda: A.to_dense(), AttributeError, "to_scipy"),
+        (lambda: torch.ones(2, 3) @ A, TypeError, "on the left"),
+        (lambda: cbm.from_edge_index(edges, edge_weight=torch.ones(3)), TypeError, "compress"),
+        (lambda: cbm.from_edge_index(edges, torch.ones(3)), TypeError, "compress"),
+    ]:
+        with pytest.raises(error, match=advice):
+            slip()
+    cbm.compress(edges.float()), cbm.compress(edges.clamp(max=1))
+    assert not recwarn
+    for graph in (edges, edges.T, edges.int().numpy()):
+        with pytest.warns(UserWarning, match="from_edge_index"):
+            cbm.compress(graph)
 
 
 @pytest.mark.parametrize("name", OPTIMAL)
@@ -295,12 +336,13 @@ def test_what_auto_chooses(rng):
     assert blocks.expected_gain > 5
     # Each row is two of many cliques: subtracting would gain nothing over their sums.
     pairs = sp.random_array((3000, 200), density=0.015, rng=rng) != 0
-    unions = cbm.compress(sp.kron(pairs, np.ones((1, 30)))).report()
+    unions = cbm.compress(sp.kron(pairs, np.ones((1, 30))), subtract=True).report()
     assert not unions.subtracts
-    assert unions.method == "virtual"
+    assert unions.shared_sums > 0
     band = sp.diags_array([1.0] * 200, offsets=range(200), shape=(2000, 2200))
-    assert cbm.compress(band).report().subtracts
-    assert not cbm.compress(band, subtract=False).report().subtracts
+    assert cbm.compress(band, subtract=True).report().subtracts
+    assert not cbm.compress(band).report().subtracts
+    assert cbm.compress(np.tril(np.ones((300, 300)))).entries == 301
 
 
 def test_auto_gives_up_early_on_a_random_graph(rng, monkeypatch):

@@ -50,7 +50,9 @@ def parser() -> argparse.ArgumentParser:
     add = command("compress", "compress a graph and save it, with its ids")
     add("-o", "--output", required=True, metavar="OUT")
     add("--method", default="auto", help="auto, cbm, window, biclique, virtual, hybrid or none")
-    add("--add-only", action="store_true", help="never subtract: as accurate as CSR")
+    flag = {"dest": "subtract", "action": "store_const"}
+    add("--add-only", **flag, const=False, help="never subtract, even with cbm, window or hybrid")
+    add("--subtract", **flag, const=True, help="let auto subtract: less accurate than CSR")
 
     add = command("pagerank", "rank the nodes by PageRank")
     add("--top", type=_count, default=10, metavar="N", help="how many to print (default: 10)")

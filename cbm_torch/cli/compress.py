@@ -13,7 +13,7 @@ from cbm_torch.io import saved
 def run(args: argparse.Namespace) -> tuple[Any, str]:
     Recipe.checked(args.method)
     source = open_source(args)
-    A = source.compressed(args.method, subtract=not args.add_only)
+    A = source.compressed(args.method, args.subtract)
     saved.write(A, Path(args.output), {"ids": source.ids})
     report = A.report()
     text = f"{args.output}: {report.nnz:,} entries became {report.entries:,} ({report.method})"

@@ -33,7 +33,7 @@ class Source(NamedTuple):
     def to_scipy(self) -> sp.csr_array:
         return self.matrix if sp.issparse(self.matrix) else self.matrix.to_scipy()
 
-    def compressed(self, method: str, subtract: bool = True) -> CompressedMatrix:
+    def compressed(self, method: str, subtract: bool | None = None) -> CompressedMatrix:
         if method != "none":
             say("compressing")
         matrix = self.matrix if isinstance(self.matrix, CompressedMatrix) else self.to_scipy()

@@ -34,6 +34,8 @@ METHODS: dict[str, Callable[..., Plan]] = {
     "virtual": virtual,
     "hybrid": hybrid,
 }
+# The papers define these by differences, so they subtract unless they are told not to.
+_BY_DIFFERENCES = ("cbm", "window", "hybrid")
 
 
 class Recipe(NamedTuple):
@@ -44,13 +46,15 @@ class Recipe(NamedTuple):
     options: dict[str, int]
 
     @staticmethod
-    def checked(method: str, subtract: bool = True, **options: Any) -> "Recipe":
+    def checked(method: str, subtract: bool | None = None, **options: Any) -> "Recipe":
         if method == "auto" and "alpha" in options:
             method = "cbm"  # the paper's one parameter asks for the paper's method
         if not isinstance(method, str) or method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+        if subtract is None:
+            subtract = method in _BY_DIFFERENCES
         if subtract not in (True, False):
-            raise TypeError(f"subtract must be True or False, not {subtract!r}")
+            raise TypeError(f"subtract must be True, False or None, not {subtract!r}")
         known = inspect.getfullargspec(METHODS[method]).kwonlyargs
         for name, value in options.items():
             if name not in known:
@@ -72,5 +76,4 @@ class Recipe(NamedTuple):
         return build(Progress()) if self.method == "none" else watch(build, counts.nnz, progress)
 
 
-AUTOMATIC = Recipe("auto", True, {})
 UNCOMPRESSED = Recipe("none", False, {})

@@ -1,7 +1,8 @@
 """Chooses how to compress, by the cost model.
 
-The candidates are no compression, virtual nodes, and a tree whose deltas share sums. The searches
-are quicker than the named methods', and each is skipped when it has no hope.
+The candidates are no compression, and a tree whose deltas share sums. In that tree each parent is
+a subset of its child, so the plan only adds. If it may subtract, a tree of nearest rows competes.
+The searches are quicker than the named methods', and each is skipped when it has no hope.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from cbm_torch.compressors.cost import MIN_GAIN, cost, work
 from cbm_torch.compressors.none import none
 from cbm_torch.compressors.rows import Rows
 from cbm_torch.compressors.tree import Search, tree
-from cbm_torch.compressors.virtual import share_sums, with_identical_rows_linked
+from cbm_torch.compressors.virtual import share_sums
 from cbm_torch.native import ops
 from cbm_torch.plan import Plan
 
@@ -26,21 +27,21 @@ def auto(rows: Rows, subtract: bool) -> Plan:
     entries = len(rows.indices)
     if entries >= _LARGE_ENTRIES and _is_hopeless(rows):
         return none(rows, subtract)
-    candidates = []
-    try_virtual = not subtract
+    candidates = [none(rows, subtract)]
+    adding_may_win = True
     if subtract:
-        deltas = tree(rows, subtract, _SEARCH, alpha=1)
+        deltas = tree(rows, True, _SEARCH, alpha=1)
         hybrid = share_sums(rows, deltas, MIN_GAIN, _MINING_EFFORT)
         candidates.append(hybrid)
-        # Sums alone leave about a third more work than a tree with sums. They can compete where
-        # that work is a small part of the time, or where the sums did more than the tree.
+        # Adding alone leaves up to a third more work. It can compete where that work is a small
+        # part of the time, or where the sums did more than the tree.
         sums_did_more = deltas.entries - hybrid.entries > entries - deltas.entries
-        try_virtual = hybrid.subtracts and (3 * work(hybrid) < cost(hybrid) or sums_did_more)
+        adding_may_win = hybrid.subtracts and (3 * work(hybrid) < cost(hybrid) or sums_did_more)
         del deltas
-    if try_virtual:
-        linked = with_identical_rows_linked(rows)
-        candidates.append(share_sums(rows, linked, MIN_GAIN, 2 * _MINING_EFFORT))
-    return min(none(rows, subtract), *candidates, key=_price)
+    if adding_may_win:
+        subsets = tree(rows, False, _SEARCH, alpha=1)
+        candidates.append(share_sums(rows, subsets, MIN_GAIN, 2 * _MINING_EFFORT))
+    return min(candidates, key=_price)
 
 
 def _price(plan: Plan) -> float:

@@ -74,8 +74,6 @@ class alignas(64) Search {
       const Index distance = (length - overlap) + (other_length - overlap);
       if (distance >= limit || other == row || (cluster && cluster[other] == cluster[row]))
         continue;
-      if (!options_.subtract && overlap < other_length && (exact || other_length >= length))
-        continue;
       found_.push_back({distance, other});
       if (found_.size() == 4 * wanted) {
         keep_cheapest(found_, wanted);
@@ -134,7 +132,7 @@ class alignas(64) Search {
       Index overlap = 0;
       for (Index column : other) overlap += in_row_[column];
       const Index distance = (length - overlap) + (other.size() - overlap);
-      if (options_.allows(length, other.size(), distance)) found_[kept++] = {distance, edge.parent};
+      if (options_.allows(length, distance)) found_[kept++] = {distance, edge.parent};
     }
     for (Index column : rows_[row]) in_row_[column] = 0;
     found_.resize(kept);
@@ -193,7 +191,7 @@ IncomingEdges both_ways(const Team& team, ListsView rows, const std::vector<Neig
         const Index row = nearest.rows[i];
         for (const Edge& edge : nearest[i]) {
           visit(row, edge);
-          if (options.allows(rows[edge.parent].size(), rows[row].size(), edge.cost)) {
+          if (options.allows(rows[edge.parent].size(), edge.cost)) {
             visit(edge.parent, Edge{edge.cost, row});
           }
         }

@@ -3,18 +3,23 @@
 #include "compress/identical_rows.h"
 #include "compress/nearest_rows.h"
 #include "compress/similar_order.h"
+#include "compress/subset_rows.h"
 
 namespace cbm {
 namespace {
 
-IncomingEdges candidates_among(const Team& team, ListsView rows, Span<Index> chosen, Index columns,
-                               const TreeOptions& options) {
+// The tree of the chosen rows, numbered by their places among them.
+std::vector<Index> tree_among(const Team& team, ListsView rows, Span<Index> chosen, Index columns,
+                              const TreeOptions& options) {
   Lists copies;
   Offset total = 0;
   for (Index row : chosen) total += rows[row].size();
   copies.items.reserve(total);
   for (Index row : chosen) copies.append(rows[row]);
-  return candidate_parents(team, copies, columns, options);
+  if (!options.subtract) return largest_subsets(team, copies, columns, options);
+  const IncomingEdges candidates = candidate_parents(team, copies, columns, options);
+  copies = Lists();
+  return minimum_arborescence(team, candidates);
 }
 
 }  // namespace
@@ -31,8 +36,7 @@ Plan compression_tree(const Team& team, ListsView rows, Index columns, const Tre
   }
   if (options.neighbours == 0) return deltas_from_parents(team, rows, std::move(parent));
   sort_by_similarity(team, rows, distinct);
-  const std::vector<Index> tree =
-      minimum_arborescence(team, candidates_among(team, rows, distinct, columns, options));
+  const std::vector<Index> tree = tree_among(team, rows, distinct, columns, options);
   for (size_t i = 0; i < distinct.size(); ++i) {
     if (tree[i] != kNone) parent[distinct[i]] = distinct[tree[i]];
   }

@@ -13,9 +13,7 @@ struct TreeOptions {
   int effort;      // how many other rows each entry may meet in the search for parents
   int neighbours;  // how many possible parents each row keeps; 0 links only identical rows
 
-  bool allows(Index length, Index parent_length, Index distance) const {
-    return length - distance > alpha && (subtract || distance == length - parent_length);
-  }
+  bool allows(Index length, Index distance) const { return length - distance > alpha; }
 };
 
 // `rows` are sorted sets of columns.
