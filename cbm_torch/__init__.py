@@ -22,6 +22,7 @@ if TYPE_CHECKING or not _runs_the_command():
     from cbm_torch import (
         adj_t,  # noqa: F401 (lets torch.load open what ToCBM made)
         distributed,
+        forking,  # noqa: F401
     )
     from cbm_torch.analysis.common import ConvergenceError
     from cbm_torch.analysis.hubs import hits, salsa
@@ -33,6 +34,7 @@ if TYPE_CHECKING or not _runs_the_command():
     from cbm_torch.io.read import read_graph
     from cbm_torch.io.saved import load, save
     from cbm_torch.matrix import CompressedMatrix, matmul
+    from cbm_torch.memory import empty_cache
     from cbm_torch.succinct.kache_tree import KacheTree
     from cbm_torch.succinct.multigraph import PackedMultigraph
 
@@ -48,6 +50,7 @@ __all__ = [
     "conversion_report",
     "distributed",
     "eigenvectors",
+    "empty_cache",
     "from_edge_index",
     "hits",
     "laplacian_eigenvectors",

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from cbm_torch import kernel
-from cbm_torch.modes import is_eager, is_legacy_batch, varies
+from cbm_torch.modes import is_eager, is_legacy_batch, is_traced, varies
 from cbm_torch.structure import Structure, Variant
 
 OptTensor = Tensor | None
@@ -36,7 +36,7 @@ def product(
         return kernel.run(structure, variant, backend, x, left, right, bias)
     if varies(left) or varies(right):
         return _scaled_outside(structure, variant, backend, x, left, right, bias)
-    if torch.compiler.is_compiling() or is_legacy_batch(x):
+    if is_traced() or is_legacy_batch(x):
         return _operator(x, left, right, bias, *operator_arguments(structure, variant), backend)
     return _Product.apply(x, left, right, bias, (structure, variant, backend))
 
@@ -54,7 +54,7 @@ def _nothing_watches(x: Tensor, *vectors: OptTensor) -> bool:
 
 def row_sums(structure: Structure, variant: Variant) -> Tensor:
     """The number of entries in each row, in float64."""
-    if torch.compiler.is_compiling():
+    if is_traced():
         ones = torch.ones(structure.shape(variant)[1], dtype=torch.float64)
         return product(structure, variant, "simd", ones)
     return structure.plan_for(variant).row_sums

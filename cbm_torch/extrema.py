@@ -17,7 +17,7 @@ from cbm_torch.autograd import (
     scaled,
     summed_dtype,
 )
-from cbm_torch.modes import is_eager
+from cbm_torch.modes import is_eager, is_traced
 from cbm_torch.structure import Structure, Variant
 
 
@@ -52,7 +52,7 @@ def extremum(
 
 
 def _apply(x: Tensor, v: OptTensor, transposed: bool, matrix: tuple[Structure, Variant]) -> Tensor:
-    if torch.compiler.is_compiling():
+    if is_traced():
         return _operator(x, v, transposed, *operator_arguments(*matrix))
     return _Maximum.apply(x, v, transposed, matrix)
 

@@ -5,6 +5,7 @@ import os
 import torch
 from torch import Tensor
 
+from cbm_torch import pool
 from cbm_torch.native import ops
 from cbm_torch.plan import Plan
 from cbm_torch.structure import Structure, Variant
@@ -59,12 +60,13 @@ def run(
     plan = structure.plan_for(variant)
     width = x.shape[-1] if x.dim() > 1 else 1
     if not x.is_contiguous() and (backend == "mkl" or (width > 1 and x.stride(-1) != 1)):
-        x = ops.empty(x, x.shape).copy_(x)
+        x = pool.empty(x, x.shape).copy_(x)
+    spare = pool.spare(x, (*x.shape[:-2], plan.rows, width) if x.dim() > 1 else (plan.rows,))
     if backend == "mkl":
-        out, trusted = _multiply(plan.walk, x, left, right, bias, _SUM, _MKL_TARGET)
+        out, trusted = _multiply(plan.walk, x, left, right, bias, _SUM, _MKL_TARGET, spare)
     else:
         schedule = plan.sweep if sweeps(plan, width * x.itemsize) else plan.walk
-        out, trusted = _multiply(schedule, x, left, right, bias, _SUM, target)
+        out, trusted = _multiply(schedule, x, left, right, bias, _SUM, target, spare)
     if trusted:
         return out
     # An infinity or a NaN was subtracted, and so reached rows that do not contain it.
@@ -74,7 +76,8 @@ def run(
 def maximum(structure: Structure, variant: Variant, x: Tensor) -> Tensor:
     """The largest of the rows of x that each row of A names, or 0 if it names none."""
     plan = structure.plan_for(variant._replace(add_only=True))
-    return _multiply(plan.walk, x.contiguous(), None, None, None, _MAX, target)[0]
+    spare = pool.spare(x, (plan.rows, x.shape[1]))
+    return _multiply(plan.walk, x.contiguous(), None, None, None, _MAX, target, spare)[0]
 
 
 def spread_over_ties(
@@ -88,7 +91,7 @@ def spread_over_ties(
 def bitwise_or(structure: Structure, variant: Variant, words: Tensor) -> Tensor:
     """For each row of A, the OR of the rows of an int64 matrix that it names."""
     plan = structure.plan_for(variant._replace(add_only=True))
-    out, _ = _multiply(plan.walk, words.view(torch.float64), None, None, None, _OR, target)
+    out, _ = _multiply(plan.walk, words.view(torch.float64), None, None, None, _OR, target, None)
     return out.view(torch.int64)
 
 

@@ -3,12 +3,14 @@
 torch has no public way to ask most of this, so the private ones are kept together here.
 """
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _disable_current_modes
 
 outside_torch_func = torch._C._DisableFuncTorch
 # The older vmap, which `jacobian(vectorize=True)` uses.
@@ -22,13 +24,46 @@ def lasting_tensors() -> Iterator[None]:
         yield
 
 
+def is_traced() -> bool:
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def is_eager() -> bool:
-    """Whether no compiler, torch.func transform or forward-mode derivative is at work."""
+    """Whether no tracer, torch.func transform or forward-mode derivative is at work."""
     return not (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
+        is_traced() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
     )
+
+
+def is_plain_tensor(value: object) -> bool:
+    """A subclass may give any operation another meaning. Those of a compiler are its own affair."""
+    if torch.compiler.is_compiling():
+        return isinstance(value, Tensor)
+    return type(value) in (Tensor, torch.nn.Parameter)
+
+
+def is_dispatch_watched() -> bool:
+    """Whether a profiler, tracer or the like sees each operator through a dispatch mode."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
+def is_recording_portably() -> bool:
+    """Whether torch.jit.trace or the ONNX exporter is making a program that must run without us."""
+    return torch.jit.is_tracing() or (
+        not torch.compiler.is_dynamo_compiling() and torch.onnx.is_in_onnx_export()
+    )
+
+
+@contextmanager
+def unrecorded() -> Iterator[None]:
+    """Makes real tensors, which a tracer or an exporter then takes for constants."""
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        with _disable_current_modes(), torch._C.DisableTorchFunction():
+            yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 def may_be_checkpointing() -> bool:
@@ -46,3 +81,38 @@ def varies(tensor: Tensor | None) -> bool:
     if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         return True
     return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+class StorageWatch:
+    """Keeps a tensor's storage, and can tell when nothing else does."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.storage = tensor.untyped_storage()
+        self.nbytes, self._address = self.storage.nbytes(), self.storage.data_ptr()
+
+    def is_unused(self) -> bool:
+        # Tensors count in C++. Python counts this attribute, the argument, and any other holder.
+        tensors = torch._C._storage_Use_Count(self.storage._cdata) - 1
+        return tensors == 0 and sys.getrefcount(self.storage) == 2
+
+    def is_intact(self) -> bool:
+        """Whether it has not been resized, moved to shared memory, or frozen by NumPy."""
+        storage = self.storage
+        same = storage.nbytes() == self.nbytes and storage.data_ptr() == self._address
+        return same and storage.resizable()
+
+    @staticmethod
+    def works() -> bool:
+        """The counts are private to torch and Python, so they must first prove right."""
+        try:
+            with lasting_tensors(), unrecorded():
+                holder: object = torch.empty(2, device="cpu")[1:]
+                assert isinstance(holder, Tensor)
+                watch = StorageWatch(holder)
+                seen = [watch.is_unused()]
+                holder = watch.storage
+                seen.append(watch.is_unused())
+                del holder
+                return [*seen, watch.is_unused()] == [False, False, True]
+        except (AttributeError, TypeError, RuntimeError):
+            return False

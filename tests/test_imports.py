@@ -8,7 +8,8 @@ from graphs import ROOT
 PACKAGE = ROOT / "cbm_torch"
 # A module may import from its own group and from earlier ones.
 LINE = [
-    "native modes format_version pytree patches progress timing linear_operator",
+    "native modes forking memory_limit pool memory format_version pytree patches progress "
+    "timing linear_operator",
     "csr",
     "plan",
     "compressors",
@@ -18,7 +19,7 @@ LINE = [
     "scaled matrix",
     "build",
     "analysis succinct",
-    "adj_t transforms nn",
+    "adj_t pyg_data transforms nn",
     "io",
     "distributed",
     "cli __init__ __main__",

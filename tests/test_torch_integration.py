@@ -208,19 +208,28 @@ def test_python_threads_share_a_matrix_and_a_layer(rng):
         list(pool.map(work, range(1, 17)))
 
 
-def test_a_forked_child_multiplies_without_hanging():
+@pytest.mark.skipif(not sys.platform.startswith("linux"), reason="reads /proc")
+def test_a_forked_child_has_its_threads_or_says_that_it_has_not():
     script = """
-import os, signal, numpy as np, torch, cbm_torch as cbm
+import os, signal, types, numpy as np, torch, cbm_torch as cbm
+from cbm_torch import forking
 torch.set_num_threads(2)
-dense = np.random.default_rng(0).random((3000, 900)) < 0.5
+dense = np.random.default_rng(0).random((3000, 900)) < 0.1
 A, x = cbm.compress(dense), torch.rand(900, 128)
-expected = (A @ x).numpy()
-if os.fork() == 0:
-    signal.alarm(60)
-    os._exit(0 if all(((B @ x).numpy() == expected).all() for B in (A, cbm.compress(dense))) else 1)
-print(os.wait()[1])
+for _ in range(2):
+    expected = A @ x
+    if os.fork() == 0:
+        signal.alarm(60)
+        assert all(torch.equal(B @ x, expected) for B in (A, cbm.compress(dense)))
+        print(len(os.listdir("/proc/self/task")) > 1, torch.get_num_threads(), flush=True)
+        os._exit(0)
+    assert os.wait()[1] == 0
+    forking.ops = types.SimpleNamespace(release_threads=lambda: False)
 """
-    assert run_python("-c", script).stdout == "0\n"
+    result = run_python("-c", script)
+    first, second = result.stdout.splitlines()
+    assert (first, second[-1]) == ("True 2", "1")
+    assert result.stderr.count("runs on one thread") == 1
 
 
 @pytest.mark.skipif(not sys.platform.startswith("linux"), reason="reads /proc")

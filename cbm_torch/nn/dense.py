@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from cbm_torch import pool
 from cbm_torch.modes import is_eager, is_legacy_batch
-from cbm_torch.native import ops
 
 # Below this many multiplications, choosing costs more than it saves.
 _WORTHWHILE = 2**23
@@ -39,7 +39,6 @@ def _is_plain(x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
         and x.shape[-1] == weight.shape[1]
         and all(type(t) in (Tensor, torch.nn.Parameter) and t.is_cpu for t in tensors)
         and all(t.dtype == torch.float32 for t in tensors)
-        and not torch.jit.is_tracing()
     )
 
 
@@ -57,7 +56,7 @@ class _Linear(torch.autograd.Function):
         plain = not (torch.is_grad_enabled() or is_legacy_batch(grad))
         plain = plain and _is_plain(grad, weight.T, None)
         if plain and not grad.is_contiguous():
-            grad = ops.empty(grad, grad.shape).copy_(grad)
+            grad = pool.empty(grad, grad.shape).copy_(grad)
         if needs_x:
             grad_x = _product(grad, weight.T, None) if plain else grad @ weight
         if needs_weight:
@@ -69,7 +68,7 @@ class _Linear(torch.autograd.Function):
 def _product(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     shape = len(x), len(weight)
     if not _uses_onednn():
-        out = ops.empty(x, shape)
+        out = pool.empty(x, shape)
         if bias is None:
             return torch.mm(x, weight.T, out=out)
         return torch.addmm(bias, x, weight.T, out=out)
@@ -77,7 +76,7 @@ def _product(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     rows = max(1, _PIECE // len(weight))
     if len(x) <= 2 * rows:
         return _onednn_linear(x, weight, bias)
-    out = ops.empty(x, shape)
+    out = pool.empty(x, shape)
     for piece, result in zip(x.split(rows), out.split(rows), strict=True):
         result.copy_(_onednn_linear(piece, weight, bias))
     return out

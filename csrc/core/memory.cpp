@@ -2,7 +2,6 @@
 
 #include <pthread.h>
 #include <sys/mman.h>
-#include <unistd.h>
 
 #include <algorithm>
 #include <cstdint>
@@ -24,13 +23,6 @@ constexpr size_t kReclaimableBytes = size_t(32) << 20;
 constexpr uint64_t kPatience = 64;
 constexpr size_t kMaxIdleBlocks = 32;
 
-size_t idle_limit() {
-  if (const char* megabytes = std::getenv("CBM_POOL_MB")) {
-    return std::strtoull(megabytes, nullptr, 10) << 20;
-  }
-  return size_t(sysconf(_SC_PHYS_PAGES)) * sysconf(_SC_PAGESIZE) / 8;
-}
-
 struct Mapping {
   char* data;
   size_t bytes;
@@ -50,7 +42,7 @@ Mapping map_huge_pages(size_t bytes) {
 
 class Pool {
  public:
-  // Never destroyed: tensors may be freed after static destructors have run.
+  // Never destroyed: another thread may still be at work when static destructors run.
   static Pool& instance() {
     static Pool* pool = new Pool;
     return *pool;
@@ -91,6 +83,12 @@ class Pool {
     while (idle_bytes_ > limit_ || idle_.size() > kMaxIdleBlocks) drop_oldest();
   }
 
+  void set_limit(size_t bytes) {
+    std::lock_guard lock(mutex_);
+    limit_ = bytes;
+    while (idle_bytes_ > limit_) drop_oldest();
+  }
+
  private:
   struct Idle {
     Mapping mapping;
@@ -117,8 +115,7 @@ class Pool {
 
   std::mutex mutex_;
   std::vector<Idle> idle_;
-  const size_t limit_ = idle_limit();
-  size_t idle_bytes_ = 0, live_bytes_ = 0, peak_bytes_ = 0;
+  size_t limit_ = 0, idle_bytes_ = 0, live_bytes_ = 0, peak_bytes_ = 0;
   uint64_t clock_ = 0;
 };
 
@@ -143,6 +140,8 @@ Block::~Block() {
     Pool::instance().give_back({data_, mapped_bytes_});
   }
 }
+
+void keep_idle_blocks(size_t bytes) { Pool::instance().set_limit(bytes); }
 
 void advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
 #ifdef MADV_HUGEPAGE

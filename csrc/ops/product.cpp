@@ -33,10 +33,11 @@ const void* optional_vector(const std::optional<Tensor>& tensor, Dtype type, int
                      name);
 }
 
-// x is [columns], [columns, width] or [..., columns, width].
+// x is [columns], [columns, width] or [..., columns, width]. The result is written to `unused`, if
+// the caller has such a tensor to spare.
 std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tensor> left,
                                      std::optional<Tensor> right, std::optional<Tensor> bias,
-                                     int64_t reduce, int64_t target) {
+                                     int64_t reduce, int64_t target, std::optional<Tensor> unused) {
   const Schedule schedule = unpack(as_span<int64_t>(words, "schedule"));
   const Sizes sizes = x.sizes(), strides = x.strides();
   require(x.is_cpu() && !sizes.empty(), "x", "must be a vector or matrix on the CPU");
@@ -71,7 +72,10 @@ std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tenso
                      nullptr};
   std::vector<int64_t> out_sizes(sizes.begin(), sizes.end());
   out_sizes[row_dim] = schedule.header.rows;
-  Tensor out = empty(out_sizes, scalar_type);
+  Tensor out = unused ? *unused : empty(out_sizes, scalar_type);
+  require(out.is_cpu() && out.is_contiguous() && out.scalar_type() == scalar_type &&
+              out.sizes().equals(out_sizes),
+          "unused", "must fit the result");
 
   const int64_t cells = schedule.header.rows * width, bytes = stored_bytes(type);
   const int64_t batches = cells == 0 ? 0 : out.numel() / cells;
@@ -115,10 +119,6 @@ Tensor spread_over_ties_op(Tensor words, Tensor x, Tensor v, bool transposed) {
   return out;
 }
 
-Tensor empty_op(Tensor like, std::vector<int64_t> sizes) {
-  return empty(sizes, like.scalar_type());
-}
-
 int64_t target_count_op() { return supported_targets().size(); }
 
 }  // namespace
@@ -126,9 +126,8 @@ int64_t target_count_op() { return supported_targets().size(); }
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def(
       "multiply(Tensor schedule, Tensor x, Tensor? left, Tensor? right, Tensor? bias, int reduce, "
-      "int target) -> (Tensor, bool)");
+      "int target, Tensor? unused) -> (Tensor, bool)");
   m.def("spread_over_ties(Tensor schedule, Tensor x, Tensor v, bool transposed) -> Tensor");
-  m.def("empty(Tensor like, int[] sizes) -> Tensor");
   m.def("target_count() -> int");
   m.def("has_mkl() -> bool");
 }
@@ -136,7 +135,6 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
   m.impl("multiply", TORCH_BOX(&multiply_op));
   m.impl("spread_over_ties", TORCH_BOX(&spread_over_ties_op));
-  m.impl("empty", TORCH_BOX(&empty_op));
   m.impl("target_count", TORCH_BOX(&target_count_op));
   m.impl("has_mkl", TORCH_BOX(&has_mkl));
 }

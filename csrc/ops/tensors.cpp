@@ -1,24 +1,11 @@
 #include "ops/tensors.h"
 
-#include <dlfcn.h>
-#include <pthread.h>
 #include <torch/csrc/stable/ops.h>
-
-#include <functional>
 
 #include "core/memory.h"
 
 namespace cbm {
 namespace {
-
-bool forked = false;
-[[maybe_unused]] const int fork_handler = pthread_atfork(nullptr, nullptr, [] { forked = true; });
-
-// Wraps memory in a tensor that calls a deleter. torch has it from 2.11 on.
-using FromBlob = AOTITorchError(void*, int64_t, const int64_t*, const int64_t*, int64_t, int32_t,
-                                int32_t, int32_t, AtenTensorHandle*, int32_t, const uint8_t*,
-                                int64_t, void (*)(void*, void*), void*);
-FromBlob* const from_blob = reinterpret_cast<FromBlob*>(dlsym(RTLD_DEFAULT, "torch_from_blob"));
 
 struct Contiguous {
   Contiguous(Sizes sizes, ScalarType type)
@@ -40,7 +27,10 @@ struct Contiguous {
   int64_t bytes;
 };
 
-Tensor allocate(Sizes sizes, const Contiguous& layout) {
+}  // namespace
+
+Tensor empty(Sizes sizes, ScalarType type) {
+  const Contiguous layout(sizes, type);
   AtenTensorHandle handle;
   if (aoti_torch_empty_strided(sizes.size(), sizes.data(), layout.strides.data(), layout.dtype,
                                aoti_torch_device_type_cpu(), 0, &handle) != AOTI_TORCH_SUCCESS) {
@@ -52,25 +42,7 @@ Tensor allocate(Sizes sizes, const Contiguous& layout) {
   return tensor;
 }
 
-}  // namespace
-
-Tensor unpooled_empty(Sizes sizes, ScalarType type) {
-  return allocate(sizes, Contiguous(sizes, type));
-}
-
-Tensor empty(Sizes sizes, ScalarType type) {
-  const Contiguous layout(sizes, type);
-  if (size_t(layout.bytes) < kPooledBytes || !from_blob) return allocate(sizes, layout);
-  Block* block = new Block(layout.bytes);
-  AtenTensorHandle handle;
-  TORCH_ERROR_CODE_CHECK(from_blob(
-      block->data(), sizes.size(), sizes.data(), layout.strides.data(), 0, layout.dtype,
-      aoti_torch_device_type_cpu(), -1, &handle, aoti_torch_layout_strided(), nullptr, 0,
-      [](void*, void* owner) { delete static_cast<Block*>(owner); }, block));
-  return Tensor(handle);
-}
-
-int usable_threads() { return forked ? 1 : std::max<int>(1, torch::stable::get_num_threads()); }
+int usable_threads() { return std::max<int>(1, torch::stable::get_num_threads()); }
 
 const void* vector_data(const Tensor& tensor, ScalarType type, const char* name) {
   require(tensor.is_cpu() && tensor.dim() == 1 && tensor.is_contiguous(), name,

@@ -24,13 +24,10 @@ inline void require(bool condition, const char* subject, const char* complaint) 
   if (!condition) throw std::invalid_argument(std::string(subject) + " " + complaint);
 }
 
-// An uninitialised contiguous tensor. Large ones come from the pool of core/memory.h.
+// An uninitialised contiguous tensor from torch's allocator, on huge pages if it is large.
 Tensor empty(Sizes sizes, ScalarType type);
 
-// The same from torch's own allocator, for tensors that are kept rather than soon freed.
-Tensor unpooled_empty(Sizes sizes, ScalarType type);
-
-// torch's number of threads, or 1 in a forked child, where OpenMP's threads no longer exist.
+// torch's number of threads.
 int usable_threads();
 
 template <class T>
@@ -54,7 +51,7 @@ inline Span<uint64_t> as_words(const Tensor& tensor) {
 template <class As, class T>
 Tensor to_tensor_as(const std::vector<T>& items) {
   static_assert(sizeof(As) == sizeof(T));
-  Tensor tensor = unpooled_empty({int64_t(items.size())}, kScalarType<As>);
+  Tensor tensor = empty({int64_t(items.size())}, kScalarType<As>);
   std::copy(items.begin(), items.end(), static_cast<T*>(tensor.mutable_data_ptr()));
   return tensor;
 }
