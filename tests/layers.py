@@ -4,7 +4,7 @@ import torch
 from graphs import clustered, edges_of
 
 NODES = 40
-# The first calls may take PyG's path or run uncompressed; the last is compressed.
+# The first calls may take PyG's path; the last runs on our kernel.
 CALLS = 3
 
 

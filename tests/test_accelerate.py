@@ -68,7 +68,7 @@ def test_edge_index_and_compressed_graphs(name, options, x, rng, products):
 @pytest.mark.parametrize("options", [{}, REVERSED], ids=str)
 def test_graphs_that_run_uncompressed(name, options, x, rng, products, builds, monkeypatch):
     monkeypatch.setattr(cache, "_pays_at_once", lambda request: True)
-    monkeypatch.setattr(cache, "_VISITS_TO_COMPRESS", 100)
+    monkeypatch.setattr(cache, "_BUILDS_TO_WAIT", 1000)
     edges = multigraph(rng)
     heavy = torch.cat([edges, torch.tensor([[3], [4]]).expand(2, 300)], 1)
     for graph in (edges, heavy, torch.cat([edges, edges.flip(0)], 1), edges[:, :0]):

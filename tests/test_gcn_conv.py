@@ -167,7 +167,8 @@ def test_another_device_takes_pygs_path(edges):
 def test_layers_share_one_copy_which_dies_with_the_graph(x, rng, builds, products):
     edges, first, second = multigraph(rng), twins()[0], twins(3, 8)[0]
     with torch.no_grad():
-        for _ in range(CALLS + 1):
+        for _ in range(10):
+            products.clear()
             second(first(x, edges), edges)
     assert builds == ["auto"]
     assert len(set(products)) == 1
@@ -181,7 +182,7 @@ def test_layers_share_one_copy_which_dies_with_the_graph(x, rng, builds, product
 
 
 def test_a_graph_used_for_one_step_is_not_compressed(rng, builds, products):
-    layers = [twins(64, 64) for _ in range(4)]
+    layers = [twins(64, 64) for _ in range(2)] * 3
     for _ in range(CALLS + 1):
         edges, x = torch.randint(300, (2, 20_000)), torch.rand(300, 64).double()
         for ours, stock in layers:

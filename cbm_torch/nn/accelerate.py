@@ -1,10 +1,12 @@
 """Converts the layers of an existing PyG model in place."""
 
+import warnings
 from typing import TypeVar
 
 from torch.nn import Module
 from torch_geometric.nn import MessagePassing
 
+from cbm_torch.compressors import Recipe
 from cbm_torch.nn import converted
 from cbm_torch.nn.gcn_conv import GCNConv
 from cbm_torch.nn.layer import CompressedLayer
@@ -25,7 +27,9 @@ _LAYERS = (
 _REPLACEMENTS = {layer.stock: layer for layer in _LAYERS}
 
 
-def accelerate(model: M, verbose: bool = False) -> M:
+def accelerate(
+    model: M, method: str = "auto", subtract: bool | None = None, *, verbose: bool = False
+) -> M:
     """Makes a model's graph layers multiply through compressed matrices, and returns the model.
 
     It converts GCNConv, SAGEConv, GINConv, GraphConv, SGConv, APPNP, GCN2Conv, TAGConv and LGConv.
@@ -33,15 +37,30 @@ def accelerate(model: M, verbose: bool = False) -> M:
 
     Args:
         model: any module, or a single layer.
+        method, subtract: how its graphs are compressed, as in `compress`. A `GCNConv` that was
+            made with its own keeps them.
         verbose: whether to print `conversion_report(model)`.
     """
+    if isinstance(method, int | None):  # `verbose` may also come second
+        method, verbose = "auto", bool(method)
+    Recipe.checked(method, subtract)
     for layer in _graph_layers(model).values():
         if type(layer) in _REPLACEMENTS and _obstacle_if_converted(layer) is None:
             layer.__class__ = _REPLACEMENTS[type(layer)]
             layer._set_jittable_templates()
-    if verbose:
-        for name, outcome in conversion_report(model).items():
-            print(f"{name or type(model).__name__}: {outcome}")
+        if isinstance(layer, CompressedLayer) and not getattr(layer, "_has_own_compression", False):
+            layer._compression = method, subtract
+    report = conversion_report(model)
+    lines = [f"{name or type(model).__name__}: {outcome}" for name, outcome in report.items()]
+    if verbose and lines:
+        print("\n".join(lines))
+    if "converted" not in report.values():
+        warnings.warn(
+            f"accelerate() can speed up nothing in this {type(model).__name__} "
+            f"({lines[0] if lines else 'it has no PyG layer'}). To use the kernel in your own "
+            "code, multiply by cbm_torch.from_edge_index(edge_index).T or compress(matrix).",
+            stacklevel=2,
+        )
     return model
 
 

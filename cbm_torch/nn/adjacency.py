@@ -36,14 +36,14 @@ class Adjacency(NamedTuple):
         out = self.matrix._multiply(x, reduce, bias=bias)
         return out if self.loops is None else out.addcmul(self.loops.to(x.dtype)[:, None], x)
 
-    def edges(self, like: Tensor, reverse: bool) -> tuple[Tensor, Tensor]:
+    def edges(self, reverse: bool) -> tuple[Tensor, Tensor]:
         """The same as `edge_index` and `edge_weight`, for PyG's own code."""
         edge_index, weight = edges_of(self.matrix)
         weight = torch.ones(edge_index.shape[1]) if weight is None else weight
         if self.loops is not None:
             edge_index = torch.cat([edge_index, torch.arange(len(self.loops)).expand(2, -1)], 1)
             weight = torch.cat([weight, self.loops])
-        return (edge_index.flip(0) if reverse else edge_index).to(like.device), weight.to(like)
+        return edge_index.flip(0) if reverse else edge_index, weight
 
 
 def edges_of(adj_t: ScaledMatrix) -> tuple[Tensor, Tensor | None]:

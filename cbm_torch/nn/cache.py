@@ -1,7 +1,8 @@
 """Remembers the graphs that layers are given as plain tensors, for as long as those live.
 
-A graph is compressed once one layer has met it three times, so a mini-batch never pays. Until
-then it runs uncompressed on our kernel, or on PyG's path if that is cheaper than preparing it.
+A graph first runs on PyG's path, or uncompressed on our kernel if preparing that is cheaper. It is
+compressed once the time spent on it is twice what compressing takes, so a mini-batch never pays
+and a lasting graph soon does. Times are modelled, not clocked, so that runs repeat bit for bit.
 """
 
 from collections import Counter
@@ -13,13 +14,18 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from cbm_torch import csr
-from cbm_torch.compressors import AUTOMATIC, UNCOMPRESSED, Recipe
+from cbm_torch.compressors import UNCOMPRESSED, Recipe
 from cbm_torch.modes import lasting_tensors, may_be_checkpointing
 from cbm_torch.nn import adjacency
 from cbm_torch.nn.adjacency import Adjacency
 from cbm_torch.nn.request import Request
 
-_VISITS_TO_COMPRESS = 3
+# Nanoseconds: a call of a layer; in it, each edge, and each of its features; and a compression.
+_CALL, _EDGE, _FEATURE = 200_000, 4, 0.1
+_BUILD, _BUILD_EDGE = 300_000, 300
+_BUILDS_TO_WAIT = 2
+_VISITS_TO_LAY_OUT = 3  # by one layer
+_CONTENTS_KEPT = 8  # for each tensor, which may come with several weights in turn
 # PyG makes a message for each edge and feature. In messages: what its normalisation costs for each
 # edge, and what laying the graph out for our kernel costs for each node.
 _NORMALISING, _LAYING_OUT = 24, 48
@@ -29,8 +35,8 @@ _PAYING_IF_NORMALISED, _PAYING_OTHERWISE, _PAYING_IF_WEIGHTED = 2**18, 2**20, 2*
 
 @dataclass
 class _Seen:
-    fingerprint: bytes | None = None
     visits: Counter[int] = field(default_factory=Counter)
+    spent: float = 0
     recipe: Recipe | None = None
     adjacency: Adjacency | None = None
 
@@ -40,32 +46,54 @@ _GRAPHS = WeakIdKeyDictionary()
 
 def look_up(request: Request) -> Adjacency | None:
     """The adjacency for this call, or None if it should take PyG's path."""
-    uses = _GRAPHS.setdefault(request.graph, {})
-    key = request.form, request.shape, request.weight is None
-    seen = uses.get(key) or uses.setdefault(key, _Seen())
+    key = request.form, request.shape, request.weight is None, request.compression
+    contents: dict[bytes | None, _Seen] = _GRAPHS.setdefault(request.graph, {}).setdefault(key, {})
     at_once = request.lasting or _pays_at_once(request)
-    if seen.fingerprint is None and not at_once and not seen.visits[request.layer]:
+    first = contents.get(None) if contents else contents.setdefault(None, _Seen())
+    if first is not None and not at_once and not first.visits[request.layer]:
         # PyG's own code cannot crash on a plain edge_index, so only the first layer checks one.
         is_plain = type(request.graph) is Tensor and request.graph.layout == torch.strided
-        if not (is_plain and seen.visits):
+        if not (is_plain and first.visits):
             _check(request)
-        seen.visits[request.layer] = 1
+        _visit(first, request)
         return None
 
     with lasting_tensors():
         # A tensor's version counter misses writes through NumPy or `.data`, so contents decide.
         fingerprint = _fingerprint(request.graph, request.weight)
-        if seen.fingerprint != fingerprint:
+        if (seen := contents.pop(fingerprint, None)) is None:
             _check(request)
-            visits = seen.visits if seen.fingerprint is None else Counter()
-            seen = uses[key] = _Seen(fingerprint, visits)
-        seen.visits[request.layer] += 1
-        if seen.recipe is not AUTOMATIC:
-            if request.lasting or seen.visits[request.layer] >= _VISITS_TO_COMPRESS:
-                seen.adjacency, seen.recipe = _prepare(request, AUTOMATIC), AUTOMATIC
-            elif seen.recipe is None and at_once:
-                seen.adjacency, seen.recipe = _prepare(request, UNCOMPRESSED), UNCOMPRESSED
+            seen = contents.pop(None, None) or _Seen()
+        contents[fingerprint] = seen
+        for stale in list(contents)[:-_CONTENTS_KEPT]:
+            contents.pop(stale, None)
+    _visit(seen, request)
+    with lasting_tensors():
+        if seen.recipe in (None, UNCOMPRESSED):
+            build = _BUILD + _BUILD_EDGE * _edges(request.graph)
+            if request.lasting or seen.spent >= _BUILDS_TO_WAIT * build:
+                recipe = Recipe.checked(*request.compression)
+            elif at_once or seen.visits[request.layer] >= _VISITS_TO_LAY_OUT:
+                recipe = UNCOMPRESSED
+            else:
+                return seen.adjacency
+            if recipe != seen.recipe:
+                seen.adjacency, seen.recipe = _prepare(request, recipe), recipe
         return seen.adjacency
+
+
+def clear() -> None:
+    _GRAPHS.clear()
+
+
+def _visit(seen: _Seen, request: Request) -> None:
+    passes = 2 if torch.is_grad_enabled() else 1
+    seen.visits[request.layer] += 1
+    seen.spent += _CALL + passes * _edges(request.graph) * (_EDGE + _FEATURE * request.width)
+
+
+def _edges(graph: Tensor) -> int:
+    return graph.numel() // 2 if graph.layout == torch.strided else graph._nnz()
 
 
 def _check(request: Request) -> None:

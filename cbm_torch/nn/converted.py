@@ -37,11 +37,13 @@ class _Normalizing(CompressedLayer, stock=pyg.MessagePassing):
         return self._forward(x=x, edge_index=edge_index, edge_weight=edge_weight)
 
     def _normalization(self) -> tuple[bool, int]:
-        normalize = getattr(self, "normalize", True)
-        return normalize, int(normalize and getattr(self, "add_self_loops", False))
+        return bool(self.normalize), int(bool(self.normalize and self.add_self_loops))
 
 
 class SGConv(_Normalizing, pyg.SGConv, stock=pyg.SGConv):
+    def _normalization(self) -> tuple[bool, int]:
+        return True, int(bool(self.add_self_loops))
+
     def _is_product(self, features: Any) -> bool:
         return self._cached_x is None and super()._is_product(features)
 
@@ -62,8 +64,10 @@ class GCN2Conv(_Normalizing, pyg.GCN2Conv, stock=pyg.GCN2Conv):
 
 
 class TAGConv(_Normalizing, pyg.TAGConv, stock=pyg.TAGConv):
-    pass
+    def _normalization(self) -> tuple[bool, int]:
+        return bool(self.normalize), 0
 
 
 class LGConv(_Normalizing, pyg.LGConv, stock=pyg.LGConv):
-    pass
+    def _normalization(self) -> tuple[bool, int]:
+        return bool(self.normalize), 0

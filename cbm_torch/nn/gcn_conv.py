@@ -8,6 +8,9 @@ from torch import Tensor
 from torch_geometric.typing import Adj
 from torch_geometric.utils import spmm
 
+from cbm_torch.compressors import Recipe
+from cbm_torch.modes import is_plain_tensor
+from cbm_torch.nn import edits
 from cbm_torch.nn.adjacency import Adjacency
 from cbm_torch.nn.dense import linear
 from cbm_torch.nn.layer import CompressedLayer
@@ -18,12 +21,36 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
     """`torch_geometric.nn.GCNConv`, with its arguments, state_dict and results.
 
     The graph may be an `edge_index`, a torch sparse `adj_t`, or a compressed `adj_t`. The first two
-    are compressed once they prove to last, or at once with `cached=True`.
+    are compressed once they prove to last, or at once with `cached=True`. `method` and `subtract`
+    say how, as in `compress`.
 
     >>> conv = GCNConv(8, 4)
     >>> conv(torch.rand(3, 8), torch.tensor([[0, 0, 1], [1, 2, 2]])).shape
     torch.Size([3, 4])
     """
+
+    _has_own_compression = False
+
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        improved: bool = False,
+        cached: bool = False,
+        add_self_loops: bool | None = None,
+        normalize: bool = True,
+        bias: bool = True,
+        *,
+        method: str = "auto",
+        subtract: bool | None = None,
+        **kwargs: Any,
+    ) -> None:
+        Recipe.checked(method, subtract)
+        super().__init__(
+            in_channels, out_channels, improved, cached, add_self_loops, normalize, bias, **kwargs
+        )
+        self._compression = method, subtract
+        self._has_own_compression = self._compression != ("auto", None)
 
     def forward(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None) -> Tensor:
         # propagate_type: (x: Tensor, edge_weight: OptTensor)
@@ -53,18 +80,21 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
             for other in (x if self.normalize else None, self.bias):
                 if other is not None:
                     hidden = hidden.to(torch.promote_types(hidden.dtype, other.dtype))
-            return adjacency.multiply(hidden, self._reduce, self.bias)
+            out = adjacency.multiply(hidden, self._reduce)
+            return out if self.bias is None else out + self.bias
         if self._aggregates_first(x):
             return linear(adjacency.multiply(x, self._reduce), self.lin.weight, self.bias)
         return adjacency.multiply(linear(x, self.lin.weight), self._reduce, self.bias)
 
     def _has_plain_linear(self, x: Tensor) -> bool:
-        """Whether `lin` is no more than its weight. A lazy one has a hook until its first call."""
-        lin = self.lin
-        hooks = lin._forward_pre_hooks or lin._forward_hooks or lin._backward_hooks
-        hooks = hooks or lin._backward_pre_hooks
-        plain = type(lin) is pyg.Linear and lin.bias is None and not hooks
-        return plain and x.layout == torch.strided and not torch.is_autocast_enabled("cpu")
+        if not (edits.is_plain_linear(self.lin) and is_plain_tensor(self.lin.weight)):
+            return False
+        weight, bias = self.lin.weight, self.bias
+        if bias is not None and not (
+            is_plain_tensor(bias) and (bias.shape, bias.dtype) == (weight.shape[:1], x.dtype)
+        ):
+            return False
+        return x.layout == torch.strided and not torch.is_autocast_enabled("cpu")
 
     def _aggregates_first(self, x: Tensor) -> bool:
         """(A x) W is A (x W), so take the order with less sparse work, backward pass included."""

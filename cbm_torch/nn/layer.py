@@ -7,6 +7,7 @@ with one product. Whatever is no such product goes to PyG unchanged.
 
 import copy
 import warnings
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import torch
@@ -15,8 +16,14 @@ from torch_geometric.nn import MessagePassing
 
 from cbm_torch.adj_t import CompressedTensor
 from cbm_torch.matrix import REDUCTIONS
-from cbm_torch.modes import lasting_tensors, varies
-from cbm_torch.nn import cache
+from cbm_torch.modes import (
+    is_plain_tensor,
+    is_recording_portably,
+    lasting_tensors,
+    unrecorded,
+    varies,
+)
+from cbm_torch.nn import cache, edits
 from cbm_torch.nn.adjacency import Adjacency, Form, edges_of, from_compressed
 from cbm_torch.nn.request import Call, request_for, sources
 from cbm_torch.scaled import DTYPES, ScaledMatrix
@@ -41,7 +48,10 @@ class CompressedLayer(MessagePassing):
     """Comes before a PyG layer among the bases, and makes it multiply through our kernel."""
 
     stock: ClassVar[Any]
-    _customised: ClassVar[bool] = False
+    _stock_forward: ClassVar[edits.Methods]
+    _stock_steps: ClassVar[edits.Methods]
+    # The method and `subtract`, as a plain tuple, so that a pickled layer names no private class.
+    _compression: tuple[str, bool | None] = ("auto", None)
     _cached_edge_index: Any
 
     # PyG replaces a class's `propagate` by generated code that cannot explain. Subclasses must
@@ -52,10 +62,12 @@ class CompressedLayer(MessagePassing):
         super().__init_subclass__(**kwargs)
         if stock is not None:
             cls.stock = stock
-            return
-        steps = ("message", "aggregate", "update")
-        cls._customised |= any(getattr(cls, step) is not getattr(cls.stock, step) for step in steps)
-        cls._customised |= "propagate" in vars(cls) or "message_and_aggregate" in vars(cls)
+            cls._stock_forward = edits.original_methods(stock, ["forward"])
+            # Ours may widen a step of PyG's, but only one that is PyG's still.
+            originals = edits.message_methods(stock)
+            cls._stock_steps = {
+                name: vars(cls).get(name, method) for name, method in originals.items()
+            }
 
     def __prepare_scriptable__(self) -> MessagePassing:
         """TorchScript gets PyG's layer, with the same parameters."""
@@ -95,7 +107,8 @@ class CompressedLayer(MessagePassing):
         graph, x = call["edge_index"], sources(call["x"])
         layer: Any = self
         if isinstance(graph, ScaledMatrix):
-            edge_index, weight = edges_of(graph)
+            with unrecorded() if is_recording_portably() else nullcontext():
+                edge_index, weight = edges_of(graph)
             if weight is not None and "edge_weight" not in call:
                 raise ValueError(f"{self} can take a scaled adj_t only as a plain sum or mean")
             call["edge_index"] = edge_index.to(x.device)
@@ -111,9 +124,21 @@ class CompressedLayer(MessagePassing):
         cached = self._cached_adjacency()
         if cached is not None:
             # An explanation's masks follow the order of the edges that were passed.
-            edges = None if self.explain else cached.edges(x, self._reverses)
+            edges = None if self.explain else self._as_pyg_caches(cached, x)
             layer = _StandIn(self, _cached_edge_index=edges, cached=False)
         return self.stock.forward(layer, **call)
+
+    def _as_pyg_caches(self, cached: Adjacency, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        reverse, was_sparse = self._cached_origin()
+        with unrecorded():
+            edge_index, weight = cached.edges(reverse)
+            weight = weight.to(x.dtype)
+            if was_sparse:
+                adj_t = torch.sparse_coo_tensor(
+                    edge_index.flip(0), weight, cached.matrix.shape, check_invariants=False
+                )
+                return adj_t.to_sparse_csr().to(x.device), None
+            return edge_index.to(x.device), weight.to(x.device)
 
     @property
     def _reduce(self) -> Any:
@@ -125,27 +150,27 @@ class CompressedLayer(MessagePassing):
 
     def _obstacle(self) -> str | None:
         """What keeps this layer's propagation from being a product with a fixed matrix."""
-        if self._customised:
-            return "it defines its own messages"
+        is_patched = self.stock.forward is not self._stock_forward["forward"]
+        if is_patched or edits.has_own_normalization(self.stock):
+            return f"PyG's {self.stock.__name__} has been patched"
+        if step := edits.replaced_method(self, self._stock_steps):
+            return f"it defines its own {step}"
+        if edits.has_own_propagate(self, self.stock):
+            return "it defines its own propagate"
         if self._reduce not in REDUCTIONS:
             return f"its aggregation, {self.aggr}, is none of {', '.join(REDUCTIONS)}"
+        # PyG reads `aggr` for a sparse graph, and calls `aggr_module` for an edge list.
+        if edits.plain_reduction(self.aggr_module) != self._reduce:
+            return f"its aggr_module is hooked, or is not a plain {self._reduce} as its aggr says"
         if self.explain:
             return "it is being explained"
-        hooked = (
-            self._propagate_forward_pre_hooks
-            or self._propagate_forward_hooks
-            or self._message_forward_pre_hooks
-            or self._message_forward_hooks
-            or self._aggregate_forward_pre_hooks
-            or self._aggregate_forward_hooks
-            or self._message_and_aggregate_forward_pre_hooks
-            or self._message_and_aggregate_forward_hooks
-        )
-        return "it has hooks on its messages" if hooked else None
+        return "it has hooks on its messages" if edits.has_message_hooks(self) else None
 
     def _is_product(self, features: Any) -> bool:
         x = sources(features)
-        if not (isinstance(x, Tensor) and x.is_cpu and x.dtype in DTYPES and x.dim() >= 2):
+        if not (is_plain_tensor(x) and x.is_cpu and x.dtype in DTYPES and x.dim() >= 2):
+            return False
+        if is_recording_portably():
             return False
         if not isinstance(features, Tensor) and (self._reverses or self._normalization()[0]):
             return False
@@ -155,14 +180,21 @@ class CompressedLayer(MessagePassing):
         # It lives where PyG keeps its own, so that whatever clears one clears the other, and as a
         # plain tuple, so that a pickled layer names no private class.
         cached = getattr(self, "_cached_edge_index", None)
-        return Adjacency(*cached) if cached and isinstance(cached[0], ScaledMatrix) else None
+        return Adjacency(*cached[:2]) if cached and isinstance(cached[0], ScaledMatrix) else None
+
+    def _cached_origin(self) -> tuple[bool, bool]:
+        """Whether the cached graph came with the flow reversed, and whether as a sparse tensor."""
+        return self._cached_edge_index[2:] or (self._reverses, False)
 
     def _adjacency(self, call: Call) -> Adjacency | None:
         form = Form(*self._normalization(), self._reverses)
         lasting = form.normalize and getattr(self, "cached", False)
         if form.normalize and getattr(self, "_cached_edge_index", None) is not None:
             if (cached := self._cached_adjacency()) is not None:
-                return cached
+                reverse, was_sparse = self._cached_origin()
+                only_sums = cached.loops is not None or was_sparse
+                changed = reverse != form.reverse or (was_sparse and not self.fuse)
+                return None if changed or (only_sums and self._reduce != "sum") else cached
             # PyG cached this graph itself, already normalised.
             graph, weight = self._cached_edge_index
             call = {"x": call["x"], "edge_index": graph, "edge_weight": weight}
@@ -181,15 +213,23 @@ class CompressedLayer(MessagePassing):
             else:
                 adjacency = from_compressed(adj_t, form)
         else:
+            if _is_sparse(call["edge_index"]) and not self.fuse:
+                return None  # some layers' messages then leave the matrix's values out
             width = self._width(sources(call["x"]))
-            request = request_for(id(self), call, form, self._reduce, width, lasting)
+            recipe = self._compression
+            request = request_for(id(self), call, form, self._reduce, width, lasting, recipe)
             adjacency = None if request is None else cache.look_up(request)
         if adjacency is None or (adjacency.loops is not None and self._reduce != "sum"):
             return None
         if lasting and hasattr(self, "_cached_edge_index") and not torch.compiler.is_exporting():
-            self._cached_edge_index = adjacency.matrix, adjacency.loops
+            origin = form.reverse, _is_sparse(call["edge_index"])
+            self._cached_edge_index = adjacency.matrix, adjacency.loops, *origin
         return adjacency
 
     def _width(self, x: Tensor) -> int:
         """The width of PyG's messages."""
         return x.shape[-1]
+
+
+def _is_sparse(graph: object) -> bool:
+    return isinstance(graph, Tensor) and graph.layout != torch.strided

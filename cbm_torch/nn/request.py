@@ -25,10 +25,17 @@ class Request(NamedTuple):
     width: int  # the number of features for each node
     lasting: bool  # whether the layer will keep this graph
     needs_kernel: bool  # whether PyG's path would fail, or sum in half precision
+    compression: tuple[str, bool | None]  # the method, and whether it may subtract
 
 
 def request_for(
-    layer: int, call: Call, form: Form, reduce: str, width: int, lasting: bool
+    layer: int,
+    call: Call,
+    form: Form,
+    reduce: str,
+    width: int,
+    lasting: bool,
+    compression: tuple[str, bool | None],
 ) -> Request | None:
     """None for the graphs that are left to PyG."""
     graph, weight, x = call["edge_index"], call.get("edge_weight"), sources(call["x"])
@@ -38,8 +45,9 @@ def request_for(
     if graph.layout == torch.strided:
         shape = _shape(graph, call)
         usable = weight is None or (_is_constant(weight) and weight.dtype == x.dtype)
-        # PyG's fused path for these ignores the flow.
-        if form.reverse and isinstance(graph, EdgeIndex) and graph.is_sorted_by_col:
+        # PyG's fused path for these ignores the flow, and gives a maximum's gradient to one tie.
+        is_fused = isinstance(graph, EdgeIndex) and graph.is_sorted_by_col
+        if is_fused and (form.reverse or reduce in ("max", "min")):
             return None
     else:
         shape, weight = tuple(graph.shape), None
@@ -49,7 +57,7 @@ def request_for(
     if shape is None or not usable:
         return None
     width *= x.shape[:-2].numel()
-    return Request(layer, graph, weight, shape, form, width, lasting, needs_kernel)
+    return Request(layer, graph, weight, shape, form, width, lasting, needs_kernel, compression)
 
 
 def sources(x: Any) -> Any:

@@ -1,0 +1,115 @@
+"""Tells whether a PyG module still does what PyG wrote, or its owner has made something else of it.
+
+A method may be replaced on the instance, in a subclass or on PyG's class, and a module may be
+hooked by itself or with all others. A shortcut past such a module would skip the change.
+"""
+
+import sys
+from collections.abc import Iterable
+from types import FunctionType
+
+import torch_geometric.nn as pyg
+from torch.nn import Module
+from torch.nn.modules import module as torch_module
+
+Methods = dict[str, object]
+
+_REDUCTIONS: dict[type, str] = {
+    pyg.SumAggregation: "sum",
+    pyg.MeanAggregation: "mean",
+    pyg.MaxAggregation: "max",
+    pyg.MinAggregation: "min",
+}
+_MESSAGE_STEPS = ("message", "aggregate", "update", "message_and_aggregate")
+_GATHERING_STEPS = ("_collect", "_lift", "_index_select")
+_NEVER = object()
+
+
+def original_methods(kind: type, names: Iterable[str]) -> Methods:
+    """The class's methods of these names. One that is patched already gets a value none has."""
+    files = {getattr(sys.modules[base.__module__], "__file__", None) for base in kind.__mro__}
+
+    def original(name: str) -> object:
+        method = getattr(kind, name)
+        is_own = isinstance(method, FunctionType) and method.__code__.co_filename in files
+        return method if is_own and method.__code__.co_name == name else _NEVER
+
+    return {name: original(name) for name in names}
+
+
+def message_methods(kind: type) -> Methods:
+    return original_methods(kind, (*_MESSAGE_STEPS, *_GATHERING_STEPS))
+
+
+_AGGREGATIONS = {kind: original_methods(kind, ("forward", "reduce")) for kind in _REDUCTIONS}
+_LINEAR = original_methods(pyg.Linear, ("forward",))
+
+
+def replaced_method(module: Module, originals: Methods) -> str | None:
+    for name, original in originals.items():
+        if name in module.__dict__ or getattr(type(module), name) is not original:
+            return name
+    return None
+
+
+def has_own_propagate(layer: pyg.MessagePassing, stock: type[pyg.MessagePassing]) -> bool:
+    """PyG generates a `propagate` for each class, and at times sets one on the instance."""
+    methods = [stock.propagate, type(layer).propagate]
+    if (bound := layer.__dict__.get("propagate")) is not None:
+        if getattr(bound, "__self__", None) is not layer:
+            return True
+        methods.append(bound.__func__)
+    for method in methods:
+        # A generated one lives in a module that is named after the class and the method.
+        home = getattr(method, "__globals__", {}).get("__name__", "")
+        if home != pyg.MessagePassing.__module__ and not home.endswith("_propagate"):
+            return True
+    return False
+
+
+def has_own_normalization(stock: type[pyg.MessagePassing]) -> bool:
+    """Whether `gcn_norm` has been replaced in the file of PyG's layer."""
+    function = stock.forward.__globals__.get("gcn_norm")
+    home = getattr(function, "__globals__", {}).get("__name__")
+    return function is not None and home != pyg.GCNConv.__module__
+
+
+def is_hooked(module: Module) -> bool:
+    return bool(
+        module._forward_pre_hooks
+        or module._forward_hooks
+        or module._backward_pre_hooks
+        or module._backward_hooks
+        or torch_module._global_forward_pre_hooks
+        or torch_module._global_forward_hooks
+        or torch_module._global_backward_pre_hooks
+        or torch_module._global_backward_hooks
+    )
+
+
+def has_message_hooks(layer: pyg.MessagePassing) -> bool:
+    return bool(
+        layer._propagate_forward_pre_hooks
+        or layer._propagate_forward_hooks
+        or layer._message_forward_pre_hooks
+        or layer._message_forward_hooks
+        or layer._aggregate_forward_pre_hooks
+        or layer._aggregate_forward_hooks
+        or layer._message_and_aggregate_forward_pre_hooks
+        or layer._message_and_aggregate_forward_hooks
+    )
+
+
+def plain_reduction(aggregation: Module | None) -> str | None:
+    """What an aggregation module computes, if that is just a sum, mean, max or min."""
+    kind = type(aggregation)
+    if aggregation is None or kind not in _REDUCTIONS or is_hooked(aggregation):
+        return None
+    return None if replaced_method(aggregation, _AGGREGATIONS[kind]) else _REDUCTIONS[kind]
+
+
+def is_plain_linear(lin: Module) -> bool:
+    """Whether it is no more than its weight. A lazy one has a hook until its first call."""
+    if type(lin) is not pyg.Linear or is_hooked(lin) or replaced_method(lin, _LINEAR):
+        return False
+    return lin.bias is None
