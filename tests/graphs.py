@@ -13,6 +13,7 @@ import torch
 from cbm_torch import compressors
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 METHODS = list(compressors.METHODS)
 
 # The deltas of a minimum compression tree, from the builder of the CBM paper's authors.

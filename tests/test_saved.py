@@ -1,16 +1,14 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 import safetensors
 import torch
-from graphs import METHODS, assert_product, assert_same_matrix, random_counts
+from graphs import FIXTURES, METHODS, assert_product, assert_same_matrix, random_counts
 
 import cbm_torch as cbm
 from cbm_torch.io import saved
 
-FIXTURES = Path(__file__).with_name("fixtures")
 # What every file in FIXTURES holds. They are never written again: each release must open them.
 COUNTS = np.array([[1] * 9 + [0], [0] + [1] * 9, [1] * 10, [0] * 9 + [40], [0] * 10])
 LEFT = np.array([1, 2, 0.5, 0, -1])
