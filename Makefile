@@ -35,7 +35,7 @@ bench: build
 	for name in $(BENCHMARKS); do $(BIN)/python -m bench.$$name || exit; done
 
 fuzz: build
-	CBM_FUZZ_ROUNDS=$(or $(ROUNDS),20000) $(BIN)/python -m pytest tests/test_fuzz.py
+	CBM_FUZZ_ROUNDS=$(or $(ROUNDS),20000) $(BIN)/python -m pytest tests/io/test_fuzz.py
 
 sanitize: $(ENVIRONMENT)
 	tools/sanitize.sh

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch.native import ops
+from cbm_torch._compat.native import ops
 from cbm_torch.succinct.kache_tree import height_for
 
 

@@ -14,7 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import timing
+from cbm_torch.cli import timing
 from cbm_torch.distributed.files import write_shards
 from cbm_torch.distributed.partition import partition
 

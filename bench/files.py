@@ -9,7 +9,7 @@ import pandas as pd
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import timing
+from cbm_torch.cli import timing
 
 LINES, NODES = 25_000_000, 1_000_000
 

@@ -6,7 +6,7 @@ import torch
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import timing
+from cbm_torch.cli import timing
 
 METHODS = ("none", "window", "cbm", "biclique", "virtual", "hybrid", "auto")
 

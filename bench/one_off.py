@@ -9,7 +9,7 @@ from torch import Tensor
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import timing
+from cbm_torch.cli import timing
 
 WIDTH = 64
 SIZES = ((100, 400), (2_000, 10_000), (8_000, 40_000), (20_000, 400_000))

@@ -8,7 +8,7 @@ import torch
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import timing
+from cbm_torch.cli import timing
 
 TOL = 1e-9  # which bounds the L1 error by 5.7e-9
 

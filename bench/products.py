@@ -8,7 +8,9 @@ import torch
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import kernel, pool, timing
+from cbm_torch._core import pool
+from cbm_torch._ops import kernel
+from cbm_torch.cli import timing
 
 Times = dict[str, float]
 # Each column of the table is the fastest stock product's time over this contender's.

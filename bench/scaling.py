@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import timing
+from cbm_torch.cli import timing
 
 
 def _stacked(

@@ -10,7 +10,7 @@ import torch
 import cbm_torch as cbm
 from bench import harness
 from bench.classic import ClassicTree
-from cbm_torch import timing
+from cbm_torch.cli import timing
 
 MIB = 2**20
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 import cbm_torch as cbm
 from bench import harness
-from cbm_torch import timing
+from cbm_torch.cli import timing
 
 # PyG's default path makes a message for each edge and feature. Past this many it is left out.
 MOST_MESSAGES = 2**29

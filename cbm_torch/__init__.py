@@ -22,19 +22,19 @@ if TYPE_CHECKING or not _runs_the_command():
     from cbm_torch import (
         adj_t,  # noqa: F401 (lets torch.load open what ToCBM made)
         distributed,
-        forking,  # noqa: F401
     )
+    from cbm_torch._compat import forking  # noqa: F401
+    from cbm_torch._substitute.memory import empty_cache
     from cbm_torch.analysis.common import ConvergenceError
     from cbm_torch.analysis.hubs import hits, salsa
     from cbm_torch.analysis.local_pagerank import local_pagerank
     from cbm_torch.analysis.pagerank import pagerank
     from cbm_torch.analysis.spectral import eigenvectors, laplacian_eigenvectors, singular_vectors
     from cbm_torch.analysis.walks import neighbourhood_sizes, random_walk
-    from cbm_torch.build import bicliques, compress, from_edge_index
+    from cbm_torch.construct import bicliques, compress, from_edge_index
     from cbm_torch.io.read import read_graph
     from cbm_torch.io.saved import load, save
     from cbm_torch.matrix import CompressedMatrix, matmul
-    from cbm_torch.memory import empty_cache
     from cbm_torch.succinct.kache_tree import KacheTree
     from cbm_torch.succinct.multigraph import PackedMultigraph
 
@@ -72,7 +72,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # These load PyG, which takes seconds, so they wait until they are used.
     if name in ("accelerate", "conversion_report"):
-        return getattr(importlib.import_module("cbm_torch.nn.accelerate"), name)
+        return getattr(importlib.import_module("cbm_torch.nn._accelerate"), name)
     if name in ("nn", "transforms"):
         return importlib.import_module(f"cbm_torch.{name}")
     raise AttributeError(f"module 'cbm_torch' has no attribute {name!r}")

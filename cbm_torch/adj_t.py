@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from cbm_torch import patches
+from cbm_torch._compat import patches
+from cbm_torch._compat.pytree import register_tree
 from cbm_torch.matrix import PRODUCTS, CompressedMatrix, sparse_mm
-from cbm_torch.pytree import register_tree
 
 _PRODUCTS = (*PRODUCTS, Tensor.matmul, Tensor.mm, Tensor.__matmul__)
 _aten = torch.ops.aten
@@ -232,4 +232,4 @@ torch.serialization.add_safe_globals([StaleTensor])
 @cache
 def _teach_pyg() -> None:
     # Imported late, since PyG takes seconds to load.
-    importlib.import_module("cbm_torch.pyg_data.hooks").install()
+    importlib.import_module("cbm_torch._pyg_data.hooks").install()

@@ -10,13 +10,14 @@ import torch
 from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
-from cbm_torch import autograd, extrema, kernel
-from cbm_torch.linear_operator import linear_operator
-from cbm_torch.modes import varies
-from cbm_torch.pytree import register_tree
+from cbm_torch._compat.modes import varies
+from cbm_torch._compat.pytree import register_tree
+from cbm_torch._core.structure import AS_IS, Structure, Variant
+from cbm_torch._ops import extrema, kernel
+from cbm_torch._ops.product import product, row_sums
+from cbm_torch._storage.linear_operator import linear_operator
+from cbm_torch._storage.scaled import DTYPES, ScaledMatrix, check_operand, checked_scale
 from cbm_torch.report import Report, describe
-from cbm_torch.scaled import DTYPES, ScaledMatrix, check_operand, checked_scale
-from cbm_torch.structure import AS_IS, Structure, Variant
 
 REDUCTIONS = ("sum", "mean", "max", "min")
 # The functions through which torch multiplies a sparse matrix by a dense one.
@@ -135,7 +136,7 @@ class CompressedMatrix(ScaledMatrix):
         self._left, self._right = state["left"], state["right"]
 
     def _row_sums(self) -> Tensor:
-        return autograd.row_sums(self._structure, self._variant)
+        return row_sums(self._structure, self._variant)
 
     @property
     def _sides(self) -> tuple[int, int]:
@@ -160,7 +161,7 @@ class CompressedMatrix(ScaledMatrix):
             out = extrema.extremum(structure, variant, x, self._left, self._right, reduce == "max")
             return out if bias is None else out + bias
         left = self._mean_scale() if reduce == "mean" else self._left
-        return autograd.product(structure, variant, backend, x, left, self._right, bias)
+        return product(structure, variant, backend, x, left, self._right, bias)
 
     def _multiply_sparse(self, x: Tensor, reduce: str, backend: str) -> Tensor:
         needs_gradient = any(map(varies, (x, self._left, self._right)))

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbm_torch.compressors.cost import expected_gain
-from cbm_torch.native import ops
-from cbm_torch.plan import NO_PARENT, Plan
+from cbm_torch._compat.native import ops
+from cbm_torch._core.compressors.cost import expected_gain
+from cbm_torch._core.plan import NO_PARENT, Plan
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from typing import Any
 from torch_geometric.data import Batch
 from torch_geometric.transforms import BaseTransform
 
+from cbm_torch._core.compressors import Recipe
+from cbm_torch._pyg_data.batches import record_corners
+from cbm_torch._pyg_data.convert import convert
 from cbm_torch.adj_t import CompressedTensor
-from cbm_torch.compressors import Recipe
-from cbm_torch.pyg_data.batches import record_corners
-from cbm_torch.pyg_data.convert import convert
 
 __all__ = ["ToCBM"]
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 import torch
 
-from cbm_torch import kernel
-from cbm_torch.compressors import Recipe
+from cbm_torch._core.compressors import Recipe
+from cbm_torch._ops import kernel
 
 # Ranks that the tests start talk over loopback only.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"

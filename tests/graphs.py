@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from cbm_torch import compressors
+from cbm_torch._core import compressors
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -12,4 +12,4 @@ CBM_SANITIZE=1 python setup.py --quiet build_ext --inplace > build.log 2>&1 || {
 LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
   ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 CBM_POOL_MB=0 PYTHONPATH="$PWD" \
   python -m pytest --capture=sys -k "not ctrl_c and not opcheck" "$@" \
-  tests/test_{compress,product,extrema,weights,analysis,kache_tree,multigraph,read_graph,saved,fuzz}.py
+  tests/{core,ops,analysis,succinct,io} --ignore tests/ops/test_accuracy.py

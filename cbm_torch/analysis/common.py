@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cbm_torch._storage.scaled import ALONE, Holders, M
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
-from cbm_torch.scaled import ALONE, Holders, M
 
 
 class ConvergenceError(RuntimeError):

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cbm_torch import kernel
+from cbm_torch._compat.native import ops
+from cbm_torch._ops import kernel
+from cbm_torch._ops.product import OptTensor
+from cbm_torch._storage.scaled import ScaledMatrix
 from cbm_torch.analysis import common
 from cbm_torch.analysis.distributions import Weights, node_weights, normalised
 from cbm_torch.analysis.virtual_graph import VirtualGraph
-from cbm_torch.autograd import OptTensor
 from cbm_torch.matrix import CompressedMatrix
-from cbm_torch.native import ops
-from cbm_torch.scaled import ScaledMatrix
 
 # Native steps run in bursts, between which Python can see Ctrl-C.
 _BURST_ENTRIES = 2**27

@@ -10,10 +10,10 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from cbm_torch._core.plan import NO_PARENT
 from cbm_torch.analysis.common import inverse
-from cbm_torch.build import compress
+from cbm_torch.construct import compress
 from cbm_torch.matrix import CompressedMatrix
-from cbm_torch.plan import NO_PARENT
 
 
 class VirtualGraph:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbm_torch import kernel
+from cbm_torch._ops import kernel
 from cbm_torch.analysis import common
 from cbm_torch.analysis.distributions import node_weights, normalised
 from cbm_torch.matrix import CompressedMatrix

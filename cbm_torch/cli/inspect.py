@@ -12,13 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from cbm_torch import csr, timing
-from cbm_torch.build import compress
-from cbm_torch.cli import say
+from cbm_torch._core import csr
+from cbm_torch._core.compressors import METHODS
+from cbm_torch._core.weights import factor
+from cbm_torch.cli import say, timing
 from cbm_torch.cli.source import open_source
-from cbm_torch.compressors import METHODS
+from cbm_torch.construct import compress
 from cbm_torch.matrix import CompressedMatrix, matmul
-from cbm_torch.weights import factor
 
 _SECONDS, _SAMPLES, _MOST_CELLS = 0.5, 50_000, 2**29
 _PLOTTED_WIDTHS = (1, 4, 16, 64, 256)

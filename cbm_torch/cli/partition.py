@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from cbm_torch import csr
+from cbm_torch._core import csr
 from cbm_torch.cli import say
 from cbm_torch.cli.source import open_source
 from cbm_torch.distributed.files import write_shards

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from cbm_torch._core.plan import Plan
 from cbm_torch.io.atomic import replacing
 from cbm_torch.matrix import CompressedMatrix
-from cbm_torch.plan import Plan
 
 _PIXELS = 200
 

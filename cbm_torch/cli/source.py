@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cbm_torch.build import compress
+from cbm_torch._core.weights import WeightsError
 from cbm_torch.cli import say
+from cbm_torch.construct import compress
 from cbm_torch.io import saved
 from cbm_torch.io.read import read_graph
 from cbm_torch.matrix import CompressedMatrix
-from cbm_torch.weights import WeightsError
 
 _READING = (
     "format",

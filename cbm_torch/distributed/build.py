@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from cbm_torch import csr
-from cbm_torch.build import compress
+from cbm_torch._core import csr
+from cbm_torch.construct import compress
 from cbm_torch.distributed.matrix import Boundary, ShardedMatrix
 from cbm_torch.distributed.ranks import Ranks
 from cbm_torch.matrix import CompressedMatrix

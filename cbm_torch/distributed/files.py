@@ -10,7 +10,7 @@ import torch
 import xxhash
 from torch import Tensor
 
-from cbm_torch.build import compress
+from cbm_torch.construct import compress
 from cbm_torch.distributed.build import shard
 from cbm_torch.distributed.matrix import ShardedMatrix
 from cbm_torch.distributed.ranks import Ranks

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cbm_torch.autograd import OptTensor, savable, scaled, summed_dtype
+from cbm_torch._compat.modes import varies
+from cbm_torch._ops.product import OptTensor, savable, scaled, summed_dtype
+from cbm_torch._storage.scaled import DTYPES, ScaledMatrix, check_operand
 from cbm_torch.distributed.ranks import Ranks
 from cbm_torch.matrix import CompressedMatrix
-from cbm_torch.modes import varies
-from cbm_torch.scaled import DTYPES, ScaledMatrix, check_operand
 
 
 class Boundary(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from cbm_torch import csr
-from cbm_torch.build import compress
-from cbm_torch.compressors import cost
+from cbm_torch._core import csr
+from cbm_torch._core.compressors import cost
+from cbm_torch.construct import compress
 
 
 class Partition(NamedTuple):

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cbm_torch.csr import from_lists
+from cbm_torch._compat.native import ops
+from cbm_torch._core.csr import from_lists
+from cbm_torch._core.progress import interruptible
 from cbm_torch.io.graph import Graph, check_claim, numbered
 from cbm_torch.io.text import as_tensor
-from cbm_torch.native import ops
-from cbm_torch.progress import interruptible
 
 _DEFAULT_CODES = {
     "OUTDEGREES_GAMMA",

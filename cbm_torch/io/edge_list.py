@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from cbm_torch import csr
+from cbm_torch._compat.native import MAX_SIZE, ops
+from cbm_torch._core import csr
 from cbm_torch.io import text
 from cbm_torch.io.dialect import ABSENT, SAMPLE_BYTES, Dialect, Options, sniff
 from cbm_torch.io.graph import Graph
 from cbm_torch.io.rows import BLANKS
-from cbm_torch.native import MAX_SIZE, ops
 
 _LONGEST_ROW = 2**24
 

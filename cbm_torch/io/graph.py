@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from cbm_torch.native import MAX_SIZE
+from cbm_torch._compat.native import MAX_SIZE
 
 # A node costs memory even if it has no edge, so a few bytes must not be able to claim billions.
 _MAX_BARE_NODES, _NODES_PER_ENTRY = 2**26, 16

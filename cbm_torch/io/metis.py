@@ -8,9 +8,9 @@ whether `ncon` node weights follow, and whether each neighbour has an edge weigh
 import numpy as np
 import scipy.sparse as sp
 
+from cbm_torch._compat.native import ops
 from cbm_torch.io.graph import Graph, check_claim, numbered
 from cbm_torch.io.text import as_tensor
-from cbm_torch.native import ops
 
 _FORMATS = (0, 1, 10, 11, 100, 101, 110, 111)
 

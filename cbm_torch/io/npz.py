@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from cbm_torch import csr
+from cbm_torch._core import csr
 from cbm_torch.io.graph import Graph, check_claim, numbered
 
 _BEST_DEFLATION = 1032

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbm_torch import csr
+from cbm_torch._core import csr
 from cbm_torch.io import bvgraph, edge_list, matrix_market, metis, npz, saved, text
 from cbm_torch.io.dialect import Options
 from cbm_torch.io.graph import Graph

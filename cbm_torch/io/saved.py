@@ -13,11 +13,11 @@ import torch
 import xxhash
 from torch import Tensor
 
-from cbm_torch.format_version import FORMAT_VERSION, check_version
+from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._core.format_version import FORMAT_VERSION, check_version
 from cbm_torch.io.atomic import replacing
 from cbm_torch.io.text import as_tensor
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
-from cbm_torch.modes import lasting_tensors
 from cbm_torch.succinct.kache_tree import KacheTree
 from cbm_torch.succinct.multigraph import PackedMultigraph
 

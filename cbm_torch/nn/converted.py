@@ -9,8 +9,8 @@ from typing import Any
 import torch_geometric.nn as pyg
 from torch import Tensor
 
-from cbm_torch.nn.layer import CompressedLayer
-from cbm_torch.nn.request import Call
+from cbm_torch._substitute.request import Call
+from cbm_torch.nn._layer import CompressedLayer
 
 
 class SAGEConv(CompressedLayer, pyg.SAGEConv, stock=pyg.SAGEConv):

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch_geometric.typing import Adj
 from torch_geometric.utils import spmm
 
-from cbm_torch.compressors import Recipe
-from cbm_torch.modes import is_plain_tensor
-from cbm_torch.nn import edits
-from cbm_torch.nn.adjacency import Adjacency
-from cbm_torch.nn.dense import linear
-from cbm_torch.nn.layer import CompressedLayer
-from cbm_torch.nn.request import Call
+from cbm_torch._compat import edits
+from cbm_torch._compat.modes import is_plain_tensor
+from cbm_torch._core.compressors import Recipe
+from cbm_torch._ops.dense import linear
+from cbm_torch._substitute.adjacency import Adjacency
+from cbm_torch._substitute.request import Call
+from cbm_torch.nn._layer import CompressedLayer
 
 
 class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from cbm_torch import csr
-from cbm_torch.build import compress
+from cbm_torch._core import csr
+from cbm_torch.construct import compress
 from cbm_torch.matrix import CompressedMatrix
 
 

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch import csr
-from cbm_torch.format_version import FORMAT_VERSION, check_version
-from cbm_torch.native import ops
-from cbm_torch.progress import interruptible
+from cbm_torch._compat.native import ops
+from cbm_torch._core import csr
+from cbm_torch._core.format_version import FORMAT_VERSION, check_version
+from cbm_torch._core.progress import interruptible
 from cbm_torch.succinct.base import SuccinctMatrix, broadcast, indices
 
 _UNION, _INTERSECTION, _DIFFERENCE, _PRODUCT = range(4)

@@ -1,0 +1,103 @@
+"""Memory for large results, used again once nobody refers to it.
+
+Fresh pages take longer to fault in than a compressed product takes to fill them. The pool holds
+torch's own storages, each of exactly its tensor's size, so a result is an ordinary tensor: it can
+be resized, shared or saved. The kernels' scratch memory has its own pool, in csrc/core/memory.h.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Sequence
+from functools import cache
+
+from torch import Tensor
+
+from cbm_torch._compat.memory_limit import memory_limit
+from cbm_torch._compat.modes import StorageWatch, is_dispatch_watched
+from cbm_torch._compat.native import ops
+
+LARGE = 2**20  # bytes; malloc recycles smaller blocks well by itself
+_SHARE_OF_MEMORY, _SHARE_OF_SCRATCH = 1 / 8, 1 / 4
+_PATIENCE = 256  # a block that this many requests passed over is given back
+
+
+class _Pool:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self._last_lent: dict[StorageWatch, int] = {}  # the oldest first
+        self._clock = self._peak = 0
+
+    def take(self, like: Tensor, shape: Sequence[int], nbytes: int, limit: int) -> Tensor:
+        self._clock += 1
+        oldest = next(iter(self._last_lent), None)
+        if oldest is not None and self._last_lent[oldest] + _PATIENCE < self._clock:
+            del self._last_lent[oldest]
+        # The newest block that fits is the likeliest to be in cache.
+        for block in reversed(self._last_lent):
+            if block.nbytes == nbytes and block.is_unused() and block.is_intact():
+                del self._last_lent[block]
+                self._last_lent[block] = self._clock
+                return like.new_empty(0).set_(block.storage, 0, shape)  # type: ignore[call-overload]
+        fits = self._make_room(nbytes, limit)
+        tensor = ops.empty(like, shape)
+        if fits:
+            self._last_lent[StorageWatch(tensor)] = self._clock
+        return tensor
+
+    def clear(self) -> None:
+        self._last_lent.clear()
+        self._peak = 0
+
+    def _make_room(self, nbytes: int, limit: int) -> bool:
+        """Nobody tells the pool when a result dies, so the limit covers blocks in use too."""
+        for block in [block for block in self._last_lent if not block.is_intact()]:
+            del self._last_lent[block]
+        idle = [block for block in self._last_lent if block.is_unused()]
+        held = nbytes + sum(block.nbytes for block in self._last_lent)
+        self._peak = max(self._peak, held - sum(block.nbytes for block in idle))
+        # Sizes that keep changing must not pile up: hold at most twice what was ever in use.
+        while idle and held > min(limit, 2 * self._peak):
+            held -= idle[0].nbytes
+            del self._last_lent[idle.pop(0)]
+        return held <= limit
+
+
+_pool = _Pool()
+os.register_at_fork(after_in_child=_pool.__init__)  # type: ignore[misc]
+
+
+def spare(like: Tensor, shape: Sequence[int]) -> Tensor | None:
+    """An uninitialised tensor of `like`'s dtype, or None where any allocation is as good."""
+    nbytes, limit = math.prod(shape) * like.itemsize, _limit()
+    if not LARGE <= nbytes <= limit or is_dispatch_watched():
+        return None
+    with _pool.lock:
+        return _pool.take(like, shape, nbytes, limit)
+
+
+def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """An uninitialised contiguous tensor of `like`'s dtype."""
+    tensor = spare(like, shape)
+    return ops.empty(like, shape) if tensor is None else tensor
+
+
+def release() -> None:
+    """Gives all idle memory back."""
+    with _pool.lock:
+        _pool.clear()
+    ops.keep_scratch(0)
+    _limit.cache_clear()
+    ops.trim_heap()
+
+
+@cache
+def _limit() -> int:
+    """The bytes that may be kept for results. The rest of the allowance goes to scratch."""
+    setting = os.environ.get("CBM_POOL_MB")
+    if setting and not setting.strip().isdecimal():
+        raise ValueError(f"CBM_POOL_MB must be a whole number of MiB, not {setting!r}")
+    total = memory_limit() * _SHARE_OF_MEMORY if setting is None else int(setting or 0) * 2**20
+    scratch = int(min(total, memory_limit()) * _SHARE_OF_SCRATCH)
+    ops.keep_scratch(scratch)
+    return int(total) - scratch if StorageWatch.works() else 0

@@ -1,0 +1,170 @@
+"""A plan, and the variants of it that products turn out to need."""
+
+import json
+import weakref
+from typing import Any, NamedTuple
+
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+from torch.func import debug_unwrap
+
+from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.native import ops
+from cbm_torch._core.compressors import UNCOMPRESSED, Recipe
+from cbm_torch._core.csr import with_diagonal
+from cbm_torch._core.format_version import FORMAT_VERSION, check_version
+from cbm_torch._core.plan import Plan, cut, join
+from cbm_torch._core.rows import Rows
+
+AS_IS = -1
+
+
+class Variant(NamedTuple):
+    """A matrix derived from the one that was compressed."""
+
+    transposed: bool = False
+    diagonal: int = AS_IS  # or the count that every diagonal cell is set to
+    add_only: bool = False
+
+    def flipped(self) -> "Variant":
+        return Variant(not self.transposed, self.diagonal, self.add_only)
+
+    def then(self, other: "Variant") -> "Variant":
+        diagonal = self.diagonal if other.diagonal == AS_IS else other.diagonal
+        return Variant(self.transposed != other.transposed, diagonal, other.add_only)
+
+
+class Structure:
+    """Compresses each variant at first need, and keeps it. Scaled matrices share one structure.
+
+    The plan and `header`, a JSON object, are all there is to store.
+    """
+
+    def __init__(self, plan: Plan, header: str) -> None:
+        self.plan = plan
+        self.header = header
+        self._variants: dict[Variant, Plan] = {Variant(): plan}
+        self._parts: list[tuple[Structure, Variant]] = []
+
+    @staticmethod
+    def build(counts: sp.csr_array, recipe: Recipe, progress: bool | None = None) -> "Structure":
+        plan = recipe.apply(counts, progress)
+        return Structure.described(plan, recipe, _is_symmetric(counts))
+
+    @staticmethod
+    def described(plan: Plan, recipe: Recipe, symmetric: bool) -> "Structure":
+        header = {"version": FORMAT_VERSION, "symmetric": symmetric, **recipe._asdict()}
+        return Structure(plan, json.dumps(header))._register()
+
+    @staticmethod
+    def restore(
+        indptr: Tensor, terms: Tensor, parent: Tensor, columns: int, header: str
+    ) -> "Structure":
+        """The structure that owns these tensors, or else a new one, checked."""
+        known = _BY_ADDRESS.get(indptr.data_ptr())
+        if known is not None and known._owns(indptr, terms, parent, columns, header):
+            return known
+        check_version(json.loads(header)["version"])
+        with lasting_tensors():
+            plan = Plan(indptr.detach(), terms.detach(), parent.detach(), columns)
+        structure = Structure(plan, header)
+        _ = plan.row_sums, structure.recipe  # both raise if malformed
+        if structure.symmetric and plan.rows != plan.columns:
+            raise ValueError("a matrix that is not square cannot be symmetric")
+        return structure._register()
+
+    @staticmethod
+    def carrying(indptr: Any, terms: Any, parent: Any, columns: int, header: str) -> "Structure":
+        """Like `restore`, but tracers and `tree_map` may put anything in the tensors' place."""
+        tensors = [debug_unwrap(t) if type(t) is Tensor else t for t in (indptr, terms, parent)]
+        if (
+            all(type(t) is Tensor and t.is_cpu for t in tensors)
+            and not torch.compiler.is_compiling()
+        ):
+            return Structure.restore(tensors[0], tensors[1], tensors[2], columns, header)
+        return Structure(Plan(indptr, terms, parent, columns), header)
+
+    @staticmethod
+    def joined(parts: list[tuple["Structure", Variant]]) -> "Structure":
+        """The matrices side by side along the diagonal, with no new compression."""
+        plan = join([structure.plan_for(variant) for structure, variant in parts])
+        symmetric = all(structure.symmetric for structure, _ in parts)
+        # A copy in another process has lost the parts, and leaves its variants uncompressed.
+        joined = Structure.described(plan, UNCOMPRESSED, symmetric)
+        joined._parts = parts
+        return joined
+
+    def block(self, variant: Variant, rows: range, columns: range) -> "Structure":
+        """One of the matrices along the diagonal. If they were joined, nothing is compressed."""
+        plan = cut(self.plan_for(variant), rows, columns)
+        if plan is None:
+            counts = self.counts(variant)[rows.start : rows.stop, columns.start : columns.stop]
+            return Structure.build(counts, self.recipe)
+        return Structure.described(plan, self.recipe, self.symmetric and rows == columns)
+
+    @property
+    def recipe(self) -> Recipe:
+        header = json.loads(self.header)
+        try:
+            return Recipe.checked(header["method"], header["subtract"], **header["options"])
+        except (TypeError, ValueError):
+            # Another release's method or option. Its plan runs all the same.
+            return Recipe.checked("auto", header["subtract"])
+
+    @property
+    def symmetric(self) -> bool:
+        return json.loads(self.header)["symmetric"]
+
+    def shape(self, variant: Variant) -> tuple[int, int]:
+        rows, columns = self.plan.rows, self.plan.columns
+        return (columns, rows) if variant.transposed else (rows, columns)
+
+    def plan_for(self, variant: Variant) -> Plan:
+        # Threads that race here build equal plans, and the first one wins.
+        return self._variants.get(variant) or self._variants.setdefault(
+            variant, self._derive(variant)
+        )
+
+    def counts(self, variant: Variant) -> sp.csr_array:
+        counts = self.plan.to_csr()
+        if variant.diagonal != AS_IS:
+            counts = with_diagonal(counts, variant.diagonal)
+        return counts.T.tocsr() if variant.transposed else counts
+
+    def _derive(self, variant: Variant) -> Plan:
+        if variant.transposed and self.symmetric:
+            return self.plan_for(variant.flipped())
+        if variant.add_only:
+            usual = self.plan_for(variant._replace(add_only=False))
+            if not usual.subtracts:
+                return usual
+        square = all(part.plan.rows == part.plan.columns for part, _ in self._parts)
+        if self._parts and (square or variant.diagonal == AS_IS):
+            return join([part.plan_for(own.then(variant)) for part, own in self._parts])
+        recipe = self.recipe._replace(subtract=False) if variant.add_only else self.recipe
+        if recipe.method == "none" and variant == Variant(transposed=True) and self.plan.is_plain:
+            return self.plan.transposed()
+        return recipe.apply(self.counts(variant))
+
+    def _register(self) -> "Structure":
+        _BY_ADDRESS[self.plan.indptr.data_ptr()] = self
+        return self
+
+    def _owns(
+        self, indptr: Tensor, terms: Tensor, parent: Tensor, columns: int, header: str
+    ) -> bool:
+        pairs = zip((indptr, terms, parent), self.plan.fields[:3], strict=True)
+        same_memory = all(a.data_ptr() == b.data_ptr() and a.shape == b.shape for a, b in pairs)
+        return same_memory and (columns, header) == (self.plan.columns, self.header)
+
+
+# A compiled graph hands over only tensors. This leads back from them to the schedules and variants.
+_BY_ADDRESS: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDictionary()
+
+
+def _is_symmetric(counts: sp.csr_array) -> bool:
+    with lasting_tensors():
+        if not ops.is_symmetric(*Rows.of(counts).fields):
+            return False
+    return bool(counts.data.max(initial=1) == 1 or (counts.T.tocsr().data == counts.data).all())

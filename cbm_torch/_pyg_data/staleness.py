@@ -1,0 +1,121 @@
+"""Notices when an adj_t no longer agrees with the edge_index that ToCBM kept beside it.
+
+The check compares contents, so it needs no history, and holds after copying, batching and pickling.
+It runs when the edges are assigned, and when adj_t is read, for edits in place.
+"""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+import xxhash
+from torch import Tensor
+from torch_geometric.data.storage import BaseStorage
+
+from cbm_torch._compat.modes import is_eager, lasting_tensors
+from cbm_torch._core import csr
+from cbm_torch._pyg_data.convert import weights_of
+from cbm_torch.adj_t import CompressedTensor, StaleTensor, as_made
+from cbm_torch.matrix import CompressedMatrix
+
+# A wrong row passes with a chance of one in this many.
+_PROBE_LIMIT = 2**30
+# Twice what recognising the weights allows.
+_ROUNDINGS = 16
+
+
+def read(
+    stock: Callable[..., object], store: BaseStorage, *args: object, **kwargs: object
+) -> object:
+    _review(store)
+    return stock(store, *args, **kwargs)
+
+
+def write(stock: Callable[..., None], store: BaseStorage, key: str, value: object) -> None:
+    is_new = key not in store._mapping
+    if key == "edge_index" and not is_new and is_tied(store):
+        _review(store)  # the last chance, if the new edges are on another device
+    stock(store, key, value)
+    if (adj_t := held(store)) is None or key not in ("edge_index", "adj_t", adj_t.attr):
+        return
+    _review(store)
+    added = key == "edge_index" and is_new and _can_compare(store)
+    if added and not adj_t.tied and not agrees(adj_t, store):
+        warnings.warn(
+            "adj_t still holds the graph that ToCBM was given, which differs from this "
+            "edge_index. Apply ToCBM again if adj_t should hold these edges.",
+            stacklevel=4,
+        )
+
+
+def held(store: BaseStorage) -> CompressedTensor | None:
+    """The store's compressed adj_t as it was made, unchecked."""
+    adj_t = store._mapping.get("adj_t")
+    return as_made(adj_t) if isinstance(adj_t, CompressedTensor) else None
+
+
+def is_tied(store: BaseStorage) -> bool:
+    """An adj_t that agrees with its edge_index becomes tied to it. Old pickles do not say."""
+    adj_t = held(store)
+    if adj_t is None or not _can_compare(store):
+        return False
+    if not adj_t.tied and agrees(adj_t, store):
+        adj_t.tied = True
+    return adj_t.tied
+
+
+def agrees(adj_t: CompressedTensor, store: BaseStorage) -> bool:
+    """Whether the store has these edges in any order, and these weights if both have some."""
+    weight = store._mapping.get(adj_t.attr) if adj_t.matrix._is_scaled else None
+    parts = [store._mapping["edge_index"], *([weight] if isinstance(weight, Tensor) else [])]
+    if not all(part.is_cpu and part.layout == torch.strided for part in parts):
+        return False
+    digest = xxhash.xxh3_128()
+    for part in parts:
+        array = csr.to_numpy(part, "edge_index")
+        digest.update(repr((array.shape, array.strides, array.dtype.char)).encode())
+        digest.update(array.ravel("K").data)
+    if digest.digest() != adj_t.agreed:
+        with lasting_tensors():
+            if not _same_graph(adj_t.matrix, *parts):
+                return False
+        adj_t.agreed = digest.digest()
+    return True
+
+
+def _can_compare(store: BaseStorage) -> bool:
+    edge_index = store._mapping.get("edge_index")
+    plain = isinstance(edge_index, Tensor) and edge_index.is_cpu
+    return plain and is_eager() and not torch.jit.is_tracing()
+
+
+def _review(store: BaseStorage) -> None:
+    adj_t = held(store)
+    if adj_t is not None and adj_t.tied and _can_compare(store):
+        store._mapping["adj_t"] = adj_t if agrees(adj_t, store) else StaleTensor(adj_t)
+
+
+def _same_graph(matrix: CompressedMatrix, edge_index: Tensor, weight: Tensor | None = None) -> bool:
+    """Freivalds' check: both multiply one random vector, which is cheaper than expanding."""
+    targets, sources = matrix.shape
+    try:
+        edges, _ = csr.check_edges(edge_index, (sources, targets))
+    except (TypeError, ValueError):
+        return False
+    if edges.shape[1] != matrix.nnz:
+        return False
+    longest = int(matrix._row_sums().max()) if targets else 0
+    limit = min(_PROBE_LIMIT, 2**52 // max(longest, 1))  # keeps the sums exact in float64
+    probe = np.random.default_rng(0).integers(1, limit, sources).astype(np.float64)
+    product = matrix._unscaled() @ torch.from_numpy(probe)
+    if not np.array_equal(product.numpy(), np.bincount(edges[1], probe[edges[0]], targets)):
+        return False
+    if weight is None:
+        return True
+    coarse = weight.is_floating_point() and weight.itemsize < 4
+    kind = torch.finfo(weight.dtype if coarse else torch.float32)
+    expected = weights_of(matrix, torch.from_numpy(edges.astype(np.int64, copy=False)))
+    return weight.shape == expected.shape and torch.allclose(
+        weight.double(), expected, (1 if coarse else _ROUNDINGS) * kind.eps, kind.tiny
+    )

@@ -1,0 +1,1 @@
+"""What stands behind a public matrix: its counts or weights, its scales, and its product."""

@@ -1,0 +1,1 @@
+"""Recognises the graphs in a model, and keeps them prepared for our operators."""

@@ -1,0 +1,136 @@
+"""Mutated files must give a sound graph or a ValueError. `make fuzz` runs many more rounds."""
+
+import gzip
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from graphs import assert_same_matrix
+
+import cbm_torch as cbm
+
+ROUNDS = int(os.environ.get("CBM_FUZZ_ROUNDS", 300))
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SAVED = sorted(FIXTURES.glob("*.safetensors"))
+assert SAVED, "pytest would skip the tests that have no file to mutate"
+SNIPPETS = [bytes([byte]) for byte in b'\n\r", \0#-\xff0'] + [b"99999", b"9" * 19, b"1e309"]
+PROPERTIES = b"graphclass=BVGraph\nnodes=6\narcs=9\nwindowsize=2\nminintervallength=2\nzetak=3\n"
+# Node 0 has the interval 1 to 3 and the residual 5; node 1 copies the first two of those; node 2
+# has the residual 0; node 3 copies all of node 1.
+BV_BITS = (
+    "00101 1 010 011 010 0100011" + "011 01 010 011" + "010 1 1 1100" + "011 001 1" + "1" + "1"
+)
+
+
+def bv_bytes():
+    return np.packbits([int(bit) for bit in BV_BITS.replace(" ", "")]).tobytes()
+
+
+def npz_bytes():
+    sp.save_npz(file := io.BytesIO(), sp.csr_array(np.tri(4)), compressed=False)
+    return file.getvalue()
+
+
+SEEDS = {
+    "snap": b"# Undirected graph\n0\t1\n1\t2\n2\t0\n5\t5\n",
+    "konect": b"% bip posweighted\n1 1 0.5\n2 1 3\n",
+    "csv": b'Title\nSource,Target,Type,Weight\r\n"a ""b""",c,Undirected,2\r\nc,d,Directed,1.5\r\n',
+    "utf-16": "from;to\né;b\nb;c\n".encode("utf-16"),
+    "gzip": gzip.compress(b"1 2\n2 3\n" * 5, mtime=0),
+    "metis": b"% graph\n4 2 11 1\n5 2 1\n5 1 1 4 7\n5\n0 2 7\n",
+    "mtx": b"%%MatrixMarket matrix coordinate real symmetric\n%\n3 3 3\n1 1 2.5\n2 1 1e3\n3 2 -1\n",
+    "array": b"%%MatrixMarket matrix array integer symmetric\n2 2\n1\n0\n3\n",
+    "npz": npz_bytes(),
+}
+
+
+def mutated(data, rng):
+    data = bytearray(data)
+    for _ in range(rng.integers(1, 4)):
+        at, kind = int(rng.integers(len(data) + 1)), rng.integers(4)
+        if kind == 0:
+            data[at : at + 1] = rng.bytes(1)
+        elif kind == 1:
+            del data[at : at + int(rng.geometric(0.2))]
+        else:
+            data[at : at + int(kind) - 2] = SNIPPETS[rng.integers(len(SNIPPETS))]
+    return bytes(data)
+
+
+def check_read(path):
+    try:
+        graph = cbm.read_graph(path)
+    except ValueError:
+        return
+    graph.matrix.check_format()
+    assert graph.matrix.shape == (len(graph.ids), len(graph.column_ids))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", SEEDS)
+def test_readers(name, tmp_path, rng):
+    (tmp_path / "file").write_bytes(SEEDS[name])
+    assert cbm.read_graph(tmp_path / "file").matrix.nnz > 0
+    for _ in range(ROUNDS):
+        (tmp_path / "file").write_bytes(mutated(SEEDS[name], rng))
+        check_read(tmp_path / "file")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_bvgraph(tmp_path, rng):
+    graph, properties = tmp_path / "a.graph", tmp_path / "a.properties"
+    graph.write_bytes(bv_bytes())
+    properties.write_bytes(PROPERTIES)
+    assert cbm.read_graph(graph).matrix.tolil().rows.tolist() == [
+        [1, 2, 3, 5],
+        [1, 2],
+        [0],
+        [1, 2],
+        [],
+        [],
+    ]
+    for k in range(ROUNDS):
+        graph.write_bytes(mutated(bv_bytes(), rng))
+        properties.write_bytes(PROPERTIES if k % 4 else mutated(PROPERTIES, rng))
+        check_read(graph)
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_the_loader(path, tmp_path, rng):
+    original = cbm.load(path)
+    for _ in range(ROUNDS):
+        (tmp_path / "file").write_bytes(mutated(path.read_bytes(), rng))
+        try:
+            loaded = cbm.load(tmp_path / "file")
+        except ValueError:
+            continue
+        assert_same_matrix(loaded.to_scipy(), original.to_scipy())
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_the_checks_behind_the_checksum(path, rng):
+    original = cbm.load(path)
+    for _ in range(ROUNDS):
+        state = {
+            k: v.clone() if torch.is_tensor(v) else v for k, v in original.__getstate__().items()
+        }
+        arrays = [value.numpy() for value in state.values() if torch.is_tensor(value)]
+        raw = arrays[rng.integers(len(arrays))].view(np.uint8)
+        raw[rng.integers(len(raw))] ^= rng.choice(np.array([1, 2, 4, 16, 128, 255], np.uint8))
+        obj = object.__new__(type(original))
+        with np.errstate(all="ignore"):
+            try:
+                obj.__setstate__(state)
+            except ValueError:
+                continue
+            matrix = obj.to_scipy()
+            matrix.check_format()
+            if isinstance(obj, cbm.CompressedMatrix):
+                product = obj._unscaled() @ torch.ones(obj.shape[1], 20, dtype=torch.float64)
+                assert product.T.tolist() == [obj._unscaled().to_scipy().sum(1).tolist()] * 20
+            else:
+                assert obj[tuple(np.indices(obj.shape))].tolist() == matrix.toarray().tolist()
