@@ -60,7 +60,9 @@ def one_rank(rank: int, name: str, folder: str, results: Any) -> None:
         both = {"one": until_all_finish(one[key]), "two": until_all_finish(two[key])}
         times = timing.race(both, seconds=0, rounds=ROUNDS)
         gains += [1e3 * times["one"], times["one"] / times["two"]]
-    held = torch.tensor(part.nbytes + 4 * WIDTH * (len(nodes) + sum(part._boundary.receiving)))
+    held = torch.tensor(
+        part.nbytes + 4 * WIDTH * (len(nodes) + sum(part.storage.boundary.receiving))
+    )
     dist.all_reduce(held, dist.ReduceOp.MAX)
     if rank == 0:
         results.put([*gains, f"{int(held) / whole_bytes:.0%}"])

@@ -4,8 +4,8 @@ from functools import partial
 from typing import Any
 
 import torch
-import torch_geometric.nn as pyg
 from torch import Tensor
+from torch_geometric.nn.models import GCN, GraphSAGE
 
 import cbm_torch as cbm
 from bench import harness
@@ -26,7 +26,7 @@ def main() -> None:
     for nodes, edges in SIZES:
         graph = torch.rand(nodes, WIDTH), torch.randint(nodes, (2, edges))
         gains = []
-        for kind in (pyg.GCN, pyg.GraphSAGE):
+        for kind in (GCN, GraphSAGE):
             models = {"stock": kind(WIDTH, WIDTH, 2), "ours": cbm.accelerate(kind(WIDTH, WIDTH, 2))}
             steps = {name: partial(step, model, *graph) for name, model in models.items()}
             times = timing.race(steps, args.seconds)

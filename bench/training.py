@@ -33,12 +33,12 @@ class _CachedTranspose(torch.autograd.Function):
 class CsrConv(pyg.GCNConv):
     """The best that stock CSR can do: it takes the normalised matrix and its transpose."""
 
-    def forward(self, x: Tensor, matrices: tuple[Tensor, Tensor]) -> Tensor:
+    def forward(self, x: Tensor, matrices: tuple[Tensor, Tensor]) -> Tensor:  # type: ignore[override]
         return _CachedTranspose.apply(self.lin(x), *matrices) + self.bias
 
 
 class DenseOnly(pyg.GCNConv):
-    def forward(self, x: Tensor, _: None) -> Tensor:
+    def forward(self, x: Tensor, _: None) -> Tensor:  # type: ignore[override]
         return self.lin(x) + self.bias
 
 

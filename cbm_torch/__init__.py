@@ -5,25 +5,12 @@ Every other name is private.
 """
 
 import importlib
-import os
-import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from cbm_torch._compat.importing import import_with_torch
 
-def _runs_the_command() -> bool:
-    program = os.path.basename(sys.argv[0]) if sys.argv else ""
-    # While `python -m NAME` imports its package, NAME is the last word before its own arguments.
-    module = sys.orig_argv[-len(sys.argv)] if program == "-m" else None
-    return program == "cbm-torch" or module in ("cbm_torch", "-mcbm_torch")
-
-
-# The command imports what it needs by itself, so that its help need not wait for torch.
-if TYPE_CHECKING or not _runs_the_command():
-    from cbm_torch import (
-        adj_t,  # noqa: F401 (lets torch.load open what ToCBM made)
-        distributed,
-    )
-    from cbm_torch._compat import forking  # noqa: F401
+if TYPE_CHECKING:
+    from cbm_torch import distributed, nn, transforms
     from cbm_torch._substitute.memory import empty_cache
     from cbm_torch.analysis.common import ConvergenceError
     from cbm_torch.analysis.hubs import hits, salsa
@@ -35,6 +22,7 @@ if TYPE_CHECKING or not _runs_the_command():
     from cbm_torch.io.read import read_graph
     from cbm_torch.io.saved import load, save
     from cbm_torch.matrix import CompressedMatrix, matmul
+    from cbm_torch.nn._accelerate import accelerate, conversion_report
     from cbm_torch.succinct.kache_tree import KacheTree
     from cbm_torch.succinct.multigraph import PackedMultigraph
 
@@ -67,12 +55,41 @@ __all__ = [
     "singular_vectors",
     "transforms",
 ]
+# Each name is imported at first use, since torch and PyG take seconds and `--help` needs neither.
+_HOMES = {
+    "_substitute.memory": ["empty_cache"],
+    "analysis.common": ["ConvergenceError"],
+    "analysis.hubs": ["hits", "salsa"],
+    "analysis.local_pagerank": ["local_pagerank"],
+    "analysis.pagerank": ["pagerank"],
+    "analysis.spectral": ["eigenvectors", "laplacian_eigenvectors", "singular_vectors"],
+    "analysis.walks": ["neighbourhood_sizes", "random_walk"],
+    "construct": ["bicliques", "compress", "from_edge_index"],
+    "io.read": ["read_graph"],
+    "io.saved": ["load", "save"],
+    "matrix": ["CompressedMatrix", "matmul"],
+    "nn._accelerate": ["accelerate", "conversion_report"],
+    "succinct.kache_tree": ["KacheTree"],
+    "succinct.multigraph": ["PackedMultigraph"],
+}
+_PACKAGES = ("distributed", "nn", "transforms")
 
 
-def __getattr__(name: str) -> Any:
-    # These load PyG, which takes seconds, so they wait until they are used.
-    if name in ("accelerate", "conversion_report"):
-        return getattr(importlib.import_module("cbm_torch.nn._accelerate"), name)
-    if name in ("nn", "transforms"):
+def __getattr__(name: str) -> object:
+    if name not in __all__:
+        raise AttributeError(f"module 'cbm_torch' has no attribute {name!r}")
+    importlib.import_module(_REGISTRATIONS)
+    if name in _PACKAGES:
         return importlib.import_module(f"cbm_torch.{name}")
-    raise AttributeError(f"module 'cbm_torch' has no attribute {name!r}")
+    home = next(module for module, names in _HOMES.items() if name in names)
+    globals()[name] = getattr(importlib.import_module(f"cbm_torch.{home}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+# torch must know our types and operators before it loads a pickle or a program that holds them.
+_REGISTRATIONS = "cbm_torch._registrations"
+import_with_torch(_REGISTRATIONS)

@@ -39,7 +39,7 @@ class CompressedTensor(Tensor):
         _teach_pyg()
         patches.teach_dynamo_sparse_mm()
         # torch.vmap rebuilds its arguments around placeholders, which have no shape.
-        shape = matrix.shape if isinstance(matrix._structure.plan.parent, Tensor) else (0, 0)
+        shape = matrix.shape if isinstance(matrix.storage.structure.plan.parent, Tensor) else (0, 0)
         tensor = Tensor._make_wrapper_subclass(
             cls, shape, strides=(0, 0), dtype=torch.float32, device=torch.device("cpu")
         )

@@ -1,24 +1,23 @@
 """The ways to make a compressed matrix."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
 
 from cbm_torch._core import csr
-from cbm_torch._core.compressors import UNCOMPRESSED, Recipe
 from cbm_torch._core.compressors.biclique import find_bicliques
-from cbm_torch._core.plan import Plan
 from cbm_torch._core.progress import watch
+from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.rows import Rows
-from cbm_torch._core.structure import Structure, Variant
+from cbm_torch._core.types import EdgeList, MatrixLike, NodeCount
 from cbm_torch._core.weights import Factors, WeightsError, factor, is_uneven
+from cbm_torch._storage.local import LocalStorage
 from cbm_torch.matrix import CompressedMatrix
 
 
 def compress(
-    matrix: Any,
+    matrix: MatrixLike | CompressedMatrix,
     method: str = "auto",
     *,
     subtract: bool | None = None,
@@ -40,20 +39,26 @@ def compress(
             ranges of columns. `min_gain` ("biclique", "virtual", "hybrid"): the entries that a
             shared sum must save.
 
+    Returns:
+        A `CompressedMatrix` of the same shape.
+
     >>> cbm.compress(torch.ones(100, 100), "cbm").entries
     100
     """
     recipe = Recipe.checked(method, subtract, **options)
+    return CompressedMatrix(LocalStorage.compressed(_factors_of(matrix), recipe, progress))
+
+
+def _factors_of(matrix: MatrixLike | CompressedMatrix) -> Factors:
     if isinstance(matrix, CompressedMatrix):
-        counts = matrix._structure.counts(matrix._variant)
-        scales = matrix._left, matrix._right
-        return from_factors(Factors(counts, *scales, any(map(is_uneven, scales))), recipe, progress)
+        scales = matrix.storage.left, matrix.storage.right
+        return Factors(matrix.storage.counts(), *scales, any(map(is_uneven, scales)))
     if _may_be_edges(matrix):
         warnings.warn(
             f"compress() takes this for a matrix of shape {list(matrix.shape)}. If it is a list of "
             "edges, call from_edge_index(edge_index), with shape [2, edges]; if it is a matrix, "
             "pass it as floats or as a sparse matrix to silence this warning.",
-            stacklevel=2,
+            stacklevel=3,
         )
     factors = factor(csr.to_csr(matrix))
     if factors is None:
@@ -62,12 +67,12 @@ def compress(
             "or finite products left[i] · right[j]. Compress the pattern (matrix != 0) and call "
             ".scale(left, right), or keep torch.sparse.mm for general weights."
         )
-    return from_factors(factors, recipe, progress)
+    return factors
 
 
 def from_edge_index(
-    edge_index: Any,
-    num_nodes: int | tuple[int, int] | None = None,
+    edge_index: EdgeList,
+    num_nodes: NodeCount = None,
     method: str = "auto",
     *,
     subtract: bool | None = None,
@@ -80,8 +85,13 @@ def from_edge_index(
         edge_index: integers of shape [2, edges]: the sources, then the targets.
         num_nodes: by default, the largest index plus one. For a bipartite graph, the numbers of
             sources and of targets.
+        method, subtract, progress, options: as in `compress`.
 
-    The other arguments are those of `compress`.
+    Returns:
+        A `CompressedMatrix` of shape [sources, targets].
+
+    >>> cbm.from_edge_index(torch.tensor([[0, 0], [1, 1]])).to_scipy().toarray().tolist()
+    [[0, 2], [0, 0]]
     """
     has_weights = isinstance(num_nodes, torch.Tensor | np.ndarray) and num_nodes.ndim > 0
     if has_weights or {"edge_weight", "edge_attr", "weight", "weights"} & options.keys():
@@ -91,7 +101,8 @@ def from_edge_index(
         )
     recipe = Recipe.checked(method, subtract, **options)
     edges, shape = csr.check_edges(edge_index, num_nodes)
-    return from_factors(Factors(csr.from_edges(edges[0], edges[1], shape)), recipe, progress)
+    factors = Factors(csr.from_edges(edges[0], edges[1], shape))
+    return CompressedMatrix(LocalStorage.compressed(factors, recipe, progress))
 
 
 def _may_be_edges(matrix: object) -> bool:
@@ -103,33 +114,25 @@ def _may_be_edges(matrix: object) -> bool:
     return min(matrix.shape) == 2 < max(matrix.shape) and matrix.min() >= 0 and matrix.max() > 1
 
 
-def bicliques(matrix: Any, min_gain: int = 1) -> list[tuple[np.ndarray, np.ndarray]]:
+def bicliques(
+    matrix: MatrixLike | CompressedMatrix, min_gain: int = 1
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """The bicliques that `compress(matrix, "biclique")` mines, the largest first.
 
-    Each is a pair of sorted arrays (sources, targets) with matrix[s, t] != 0 for every source s and
-    target t. No two share an entry. In a square matrix they may take missing self loops for
-    granted, so that a clique shows as a biclique whose sources are its targets.
+    Args:
+        matrix: as for `compress`. Only its pattern counts.
+        min_gain: the entries that a biclique must save.
+
+    Returns:
+        Pairs of sorted arrays (sources, targets) with matrix[s, t] != 0 for every source s and
+        target t. No two share an entry. In a square matrix they may take missing self loops for
+        granted, so that a clique shows as a biclique whose sources are its targets.
+
+    >>> cbm.bicliques(torch.ones(2, 4))
+    [(array([0, 1]), array([0, 1, 2, 3]))]
     """
     Recipe.checked("biclique", min_gain=min_gain)
     pattern = csr.to_csr(matrix.to_scipy() if isinstance(matrix, CompressedMatrix) else matrix)
     return watch(
         lambda progress: find_bicliques(Rows.of(pattern, progress), min_gain), pattern.nnz, None
     )
-
-
-def from_factors(
-    factors: Factors, recipe: Recipe, progress: bool | None = None
-) -> CompressedMatrix:
-    if factors.uneven:
-        recipe = recipe._replace(subtract=False)
-    structure = Structure.build(factors.counts, recipe, progress)
-    return CompressedMatrix(structure, Variant(), factors.left, factors.right)
-
-
-def uncompressed(rows: np.ndarray, columns: np.ndarray, shape: csr.Shape) -> CompressedMatrix:
-    """The quickest way from pairs to the kernel, for a layer's graph that may be used only once.
-
-    The matrix does not find out whether it is symmetric, so it is not for users' hands.
-    """
-    plan = Plan.plain(*csr.sort_edges(rows, columns, shape[0]), shape[1])
-    return CompressedMatrix(Structure.described(plan, UNCOMPRESSED, symmetric=False), Variant())

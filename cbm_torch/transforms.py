@@ -5,7 +5,8 @@ from typing import Any
 from torch_geometric.data import Batch
 from torch_geometric.transforms import BaseTransform
 
-from cbm_torch._core.compressors import Recipe
+from cbm_torch import _registrations  # noqa: F401
+from cbm_torch._core.recipe import Recipe
 from cbm_torch._pyg_data.batches import record_corners
 from cbm_torch._pyg_data.convert import convert
 from cbm_torch.adj_t import CompressedTensor

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from cbm_torch._core.compressors import Recipe
+from cbm_torch._core.recipe import Recipe
 from cbm_torch._ops import kernel
 
 # Ranks that the tests start talk over loopback only.

@@ -11,14 +11,15 @@ from types import FunctionType
 import torch_geometric.nn as pyg
 from torch.nn import Module
 from torch.nn.modules import module as torch_module
+from torch_geometric.nn import aggr
 
 Methods = dict[str, object]
 
 _REDUCTIONS: dict[type, str] = {
-    pyg.SumAggregation: "sum",
-    pyg.MeanAggregation: "mean",
-    pyg.MaxAggregation: "max",
-    pyg.MinAggregation: "min",
+    aggr.SumAggregation: "sum",
+    aggr.MeanAggregation: "mean",
+    aggr.MaxAggregation: "max",
+    aggr.MinAggregation: "min",
 }
 _MESSAGE_STEPS = ("message", "aggregate", "update", "message_and_aggregate")
 _GATHERING_STEPS = ("_collect", "_lift", "_index_select")
@@ -52,7 +53,9 @@ def replaced_method(module: Module, originals: Methods) -> str | None:
     return None
 
 
-def has_own_propagate(layer: pyg.MessagePassing, stock: type[pyg.MessagePassing]) -> bool:
+def has_own_propagate(
+    layer: pyg.MessagePassing, stock: type[pyg.MessagePassing], ours: object
+) -> bool:
     """PyG generates a `propagate` for each class, and at times sets one on the instance."""
     methods = [stock.propagate, type(layer).propagate]
     if (bound := layer.__dict__.get("propagate")) is not None:
@@ -62,7 +65,8 @@ def has_own_propagate(layer: pyg.MessagePassing, stock: type[pyg.MessagePassing]
     for method in methods:
         # A generated one lives in a module that is named after the class and the method.
         home = getattr(method, "__globals__", {}).get("__name__", "")
-        if home != pyg.MessagePassing.__module__ and not home.endswith("_propagate"):
+        is_pygs = home == pyg.MessagePassing.__module__ or home.endswith("_propagate")
+        if not (is_pygs or method is ours):
             return True
     return False
 

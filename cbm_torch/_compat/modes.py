@@ -6,11 +6,19 @@ torch has no public way to ask most of this, so the private ones are kept togeth
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
+from torch._functorch.autograd_function import VmapInfo
 from torch.autograd import forward_ad
 from torch.utils._python_dispatch import _disable_current_modes
+
+# What an autograd Function keeps between its passes. torch has no type with its members.
+Context: TypeAlias = Any
+# What its `vmap` rule is told: the size of the batch, and where each input has it.
+BatchInfo: TypeAlias = VmapInfo
+Dims = tuple[int | None, ...]
 
 outside_torch_func = torch._C._DisableFuncTorch
 # The older vmap, which `jacobian(vectorize=True)` uses.

@@ -5,7 +5,6 @@ The caller's arrays are never written to.
 """
 
 import operator
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +13,10 @@ from torch import Tensor
 
 from cbm_torch._compat.modes import lasting_tensors, outside_torch_func
 from cbm_torch._compat.native import MAX_SIZE, ops
+from cbm_torch._core.types import EdgeList, MatrixLike, NodeCount, Shape
 
-Shape = tuple[int, int]
 
-
-def to_csr(matrix: Any) -> sp.csr_array:
+def to_csr(matrix: MatrixLike) -> sp.csr_array:
     """The matrix with sorted columns, repeated entries summed, and zeros dropped."""
     if isinstance(matrix, Tensor):
         return _from_tensor(matrix)
@@ -33,9 +31,9 @@ def to_csr(matrix: Any) -> sp.csr_array:
     )
 
 
-def to_coo(matrix: Any) -> sp.coo_array:
+def to_coo(matrix: MatrixLike) -> sp.coo_array:
     """The entries that are not zero, perhaps repeated. A vast shape needs no row pointers here."""
-    if not (sp.issparse(matrix) and matrix.format == "coo" and (_real(matrix.data) > 0).all()):
+    if not (isinstance(matrix, sp.coo_array | sp.coo_matrix) and (_real(matrix.data) > 0).all()):
         return to_csr(matrix).tocoo()
     shape = check_shape(matrix.shape)
     _check_range(matrix.row, shape[0], "matrix's row indices")
@@ -74,7 +72,7 @@ def to_edge_index(sources: np.ndarray, targets: np.ndarray, counts: np.ndarray) 
     return torch.from_numpy(np.repeat(pairs, counts.astype(np.int64), axis=1))
 
 
-def check_edges(edge_index: Any, num_nodes: Any) -> tuple[np.ndarray, Shape]:
+def check_edges(edge_index: EdgeList, num_nodes: NodeCount) -> tuple[np.ndarray, Shape]:
     """`edge_index` as an array, and its numbers of sources and of targets."""
     if not isinstance(edge_index, Tensor | np.ndarray):
         raise TypeError(f"edge_index must be a tensor, not {type(edge_index).__name__}")
@@ -168,7 +166,7 @@ def _from_tensor(matrix: Tensor) -> sp.csr_array:
     return _from_rows(*lists, values, shape[::-1]).T.tocsr()
 
 
-def _from_scipy(matrix: Any) -> sp.csr_array:
+def _from_scipy(matrix: sp.sparray | sp.spmatrix) -> sp.csr_array:
     shape = check_shape(matrix.shape)
     if matrix.format == "csr":
         return _from_rows(matrix.indptr, matrix.indices, matrix.data, shape)

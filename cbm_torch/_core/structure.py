@@ -2,7 +2,7 @@
 
 import json
 import weakref
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import scipy.sparse as sp
 import torch
@@ -11,10 +11,10 @@ from torch.func import debug_unwrap
 
 from cbm_torch._compat.modes import lasting_tensors
 from cbm_torch._compat.native import ops
-from cbm_torch._core.compressors import UNCOMPRESSED, Recipe
 from cbm_torch._core.csr import with_diagonal
 from cbm_torch._core.format_version import FORMAT_VERSION, check_version
 from cbm_torch._core.plan import Plan, cut, join
+from cbm_torch._core.recipe import UNCOMPRESSED, Recipe
 from cbm_torch._core.rows import Rows
 
 AS_IS = -1
@@ -48,11 +48,6 @@ class Structure:
         self._parts: list[tuple[Structure, Variant]] = []
 
     @staticmethod
-    def build(counts: sp.csr_array, recipe: Recipe, progress: bool | None = None) -> "Structure":
-        plan = recipe.apply(counts, progress)
-        return Structure.described(plan, recipe, _is_symmetric(counts))
-
-    @staticmethod
     def described(plan: Plan, recipe: Recipe, symmetric: bool) -> "Structure":
         header = {"version": FORMAT_VERSION, "symmetric": symmetric, **recipe._asdict()}
         return Structure(plan, json.dumps(header))._register()
@@ -75,7 +70,9 @@ class Structure:
         return structure._register()
 
     @staticmethod
-    def carrying(indptr: Any, terms: Any, parent: Any, columns: int, header: str) -> "Structure":
+    def carrying(
+        indptr: Tensor, terms: Tensor, parent: Tensor, columns: int, header: str
+    ) -> "Structure":
         """Like `restore`, but tracers and `tree_map` may put anything in the tensors' place."""
         tensors = [debug_unwrap(t) if type(t) is Tensor else t for t in (indptr, terms, parent)]
         if (
@@ -100,7 +97,7 @@ class Structure:
         plan = cut(self.plan_for(variant), rows, columns)
         if plan is None:
             counts = self.counts(variant)[rows.start : rows.stop, columns.start : columns.stop]
-            return Structure.build(counts, self.recipe)
+            return Structure.described(self.recipe.apply(counts), self.recipe, is_symmetric(counts))
         return Structure.described(plan, self.recipe, self.symmetric and rows == columns)
 
     @property
@@ -163,7 +160,7 @@ class Structure:
 _BY_ADDRESS: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDictionary()
 
 
-def _is_symmetric(counts: sp.csr_array) -> bool:
+def is_symmetric(counts: sp.csr_array) -> bool:
     with lasting_tensors():
         if not ops.is_symmetric(*Rows.of(counts).fields):
             return False

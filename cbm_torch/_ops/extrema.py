@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import is_eager, is_traced
+from cbm_torch._compat.modes import BatchInfo, Context, Dims, is_eager, is_traced
 from cbm_torch._core.structure import Structure, Variant
+from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
 from cbm_torch._ops.product import (
-    OptTensor,
     operator_arguments,
     restore,
     row_sums,
@@ -64,7 +64,7 @@ def _run(x: Tensor, v: OptTensor, transposed: bool, matrix: tuple[Structure, Var
     return kernel.spread_over_ties(*matrix, x, v, transposed)
 
 
-def _remember(ctx: Any, x: Tensor, v: OptTensor, transposed: bool, *tensors: Tensor) -> None:
+def _remember(ctx: Context, x: Tensor, v: OptTensor, transposed: bool, *tensors: Tensor) -> None:
     ctx.is_maximum = v is None
     ctx.transposed = transposed
     ctx.save_for_backward(x, *tensors)
@@ -74,27 +74,29 @@ class _Maximum(torch.autograd.Function):
     """The Jacobian is constant between ties, so its products have a derivative only in v."""
 
     @staticmethod
-    def forward(x: Tensor, v: OptTensor, transposed: bool, matrix: Any) -> Tensor:
+    def forward(
+        x: Tensor, v: OptTensor, transposed: bool, matrix: tuple[Structure, Variant]
+    ) -> Tensor:
         return _run(x, v, transposed, matrix)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
         x, v, transposed, ctx.matrix = inputs
         _remember(ctx, x, v, transposed)
         ctx.save_for_forward(x)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[OptTensor, ...]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
         back = _apply(ctx.saved_tensors[0], grad, not ctx.transposed, ctx.matrix)
         return (back, None, None, None) if ctx.is_maximum else (None, back, None, None)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+    def jvp(ctx: Context, *tangents: Tensor) -> Tensor:
         tangent = tangents[0 if ctx.is_maximum else 1]
         return _apply(ctx.saved_tensors[0], tangent, ctx.transposed, ctx.matrix)
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
+    def vmap(info: BatchInfo, dims: Dims, *inputs: Any) -> tuple[Tensor, int]:
         def widened(tensor: Tensor, dim: int | None) -> Tensor:
             batched = tensor[:, None] if dim is None else tensor.movedim(dim, 1)
             return batched.expand(-1, info.batch_size, -1).flatten(1)
@@ -127,12 +129,12 @@ def _operator_shape(x: Tensor, v: OptTensor, transposed: bool, *matrix: Any) -> 
     return x.new_empty(columns if transposed != bool(variant[0]) else parent.shape[0], x.shape[1])
 
 
-def _operator_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _operator_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
     _remember(ctx, *inputs[:6])
     ctx.constants = inputs[6:]
 
 
-def _operator_backward(ctx: Any, grad: Tensor) -> tuple[OptTensor, ...]:
+def _operator_backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
     x, *plan = ctx.saved_tensors
     back = _operator(x, grad, not ctx.transposed, *plan, *ctx.constants)
     return ((back, None) if ctx.is_maximum else (None, back)) + (None,) * 7

@@ -13,11 +13,18 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from cbm_torch._compat.modes import is_eager, is_legacy_batch, is_traced, varies
+from cbm_torch._compat.modes import (
+    BatchInfo,
+    Context,
+    Dims,
+    is_eager,
+    is_legacy_batch,
+    is_traced,
+    varies,
+)
 from cbm_torch._core.structure import Structure, Variant
+from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
-
-OptTensor = Tensor | None
 
 
 def product(
@@ -104,7 +111,9 @@ def _scaled_outside(
     return (out if bias is None else out + bias).to(x.dtype)
 
 
-def _gradients(ctx: Any, grad: Tensor, transposed: Callable[[], Tensor]) -> tuple[OptTensor, ...]:
+def _gradients(
+    ctx: Context, grad: Tensor, transposed: Callable[[], Tensor]
+) -> tuple[OptTensor, ...]:
     """One for each input. Only x, the first, and the bias, the fourth, have any."""
     gradients: list[OptTensor] = [None] * len(ctx.needs_input_grad)
     if ctx.needs_input_grad[0]:
@@ -121,27 +130,27 @@ class _Product(torch.autograd.Function):
         return kernel.run(structure, variant, backend, x, left, right, bias)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
         _, left, right, _, ctx.matrix = inputs
         scales = savable(left, right)
         ctx.save_for_backward(*scales)
         ctx.save_for_forward(*scales)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[OptTensor, ...]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
         structure, variant, backend = ctx.matrix
         left, right = ctx.saved_tensors
         transposed = partial(product, structure, variant.flipped(), backend, grad, right, left)
         return _gradients(ctx, grad, transposed)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+    def jvp(ctx: Context, *tangents: Tensor) -> Tensor:
         structure, variant, backend = ctx.matrix
         left, right = ctx.saved_tensors
         return product(structure, variant, backend, tangents[0], left, right, tangents[3])
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], *inputs: Any) -> tuple[Tensor, int]:
+    def vmap(info: BatchInfo, dims: Dims, *inputs: Any) -> tuple[Tensor, int]:
         x, left, right, bias, (structure, variant, backend) = inputs
         x = x.expand(info.batch_size, *x.shape) if dims[0] is None else x.movedim(dims[0], 0)
         if x.dim() == 2:  # a batch of vectors is a matrix
@@ -204,12 +213,12 @@ def _operator_shape(x: Tensor, *arguments: Any) -> Tensor:
     return x.new_empty(shape)
 
 
-def _operator_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+def _operator_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
     _, left, right, _, indptr, terms, parent, *ctx.constants = inputs
     ctx.save_for_backward(left, right, indptr, terms, parent)
 
 
-def _operator_backward(ctx: Any, grad: Tensor) -> tuple[OptTensor, ...]:
+def _operator_backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
     left, right, *plan = ctx.saved_tensors
     columns, header, variant, backend = ctx.constants
     flipped = [1 - variant[0], *variant[1:]]

@@ -6,6 +6,7 @@ from torch_geometric.data import Batch
 from torch_geometric.data.storage import EdgeStorage
 
 from cbm_torch._core.structure import Structure, Variant
+from cbm_torch._storage.local import LocalStorage
 from cbm_torch.adj_t import CompressedTensor, StaleTensor, as_made
 from cbm_torch.matrix import CompressedMatrix
 
@@ -20,9 +21,12 @@ def join(tensors: list[CompressedTensor]) -> CompressedTensor:
         pairs = zip(scales, matrices, strict=True)
         return torch.cat([torch.ones(m.shape[side]) if s is None else s for s, m in pairs])
 
-    structure = Structure.joined([(m._structure, m._variant) for m in matrices])
-    left, right = joined([m._left for m in matrices], 0), joined([m._right for m in matrices], 1)
-    matrix = CompressedMatrix(structure, Variant(), left, right)
+    structure = Structure.joined([(m.storage.structure, m.storage.variant) for m in matrices])
+    left, right = (
+        joined([m.storage.left for m in matrices], 0),
+        joined([m.storage.right for m in matrices], 1),
+    )
+    matrix = CompressedMatrix(LocalStorage(structure, Variant(), left, right))
     batch = CompressedTensor(matrix, blocks[0].attr, all(tensor.tied for tensor in blocks))
     batch.blocks = blocks
     return StaleTensor(batch) if any(isinstance(t, StaleTensor) for t in tensors) else batch
@@ -62,8 +66,8 @@ def block(batch: CompressedTensor, index: int, corners: Tensor) -> CompressedTen
         return None if scale is None else scale[span.start : span.stop].clone()
 
     whole = batch.matrix
-    structure = whole._structure.block(whole._variant, rows, columns)
-    left, right = part(whole._left, rows), part(whole._right, columns)
+    structure = whole.storage.structure.block(whole.storage.variant, rows, columns)
+    left, right = part(whole.storage.left, rows), part(whole.storage.right, columns)
     return CompressedTensor(
-        CompressedMatrix(structure, Variant(), left, right), batch.attr, batch.tied
+        CompressedMatrix(LocalStorage(structure, Variant(), left, right)), batch.attr, batch.tied
     )

@@ -10,10 +10,10 @@ from torch_geometric.data.storage import EdgeStorage
 from torch_geometric.utils import to_torch_coo_tensor, to_torch_csr_tensor
 
 from cbm_torch._core import csr
-from cbm_torch._core.compressors import Recipe
+from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.weights import Factors, factor_edges
+from cbm_torch._storage.local import LocalStorage
 from cbm_torch.adj_t import CompressedTensor
-from cbm_torch.construct import from_factors
 from cbm_torch.matrix import CompressedMatrix
 
 
@@ -28,19 +28,24 @@ def convert(store: EdgeStorage, attr: str | None, recipe: Recipe, keep: bool) ->
 
 
 def compressed(store: EdgeStorage, attr: str | None, recipe: Recipe, keep: bool) -> Tensor:
-    sizes = store.size()
-    edges, (sources, targets) = csr.check_edges(store.edge_index, None if None in sizes else sizes)
+    senders, receivers = store.size()
+    sizes = None if senders is None or receivers is None else (senders, receivers)
+    edges, (sources, targets) = csr.check_edges(store.edge_index, sizes)
     counts = csr.from_edges(edges[1], edges[0], (targets, sources))
     weight = store.get(attr) if attr else None
     if weight is None:
-        return CompressedTensor(from_factors(Factors(counts), recipe), attr, keep)
+        return CompressedTensor(
+            CompressedMatrix(LocalStorage.compressed(Factors(counts), recipe)), attr, keep
+        )
     if weight.shape[:1] != edges[0].shape:
         raise ValueError(
             f"ToCBM needs one {attr} for each of {len(edges[0])} edges, but their shape is "
             f"{list(weight.shape)}; pass attr=None to compress without the weights"
         )
     if factors := _weighted(counts, edges[::-1], weight):
-        return CompressedTensor(from_factors(factors, recipe), attr, keep)
+        return CompressedTensor(
+            CompressedMatrix(LocalStorage.compressed(factors, recipe)), attr, keep
+        )
     warnings.warn(
         f"{attr} is not of the form left[i] · right[j], so ToCBM makes adj_t a plain sparse "
         "tensor, as from ToSparseTensor. GCN counts its self loops differently from those in "
@@ -60,15 +65,15 @@ def remove_edges(store: EdgeStorage, attr: str | None) -> None:
 
 def restore_edges(store: EdgeStorage, matrix: CompressedMatrix, attr: str | None) -> None:
     """Sets edge_index and the weights, sorted by source as PyG's data sets are."""
-    cells = matrix._structure.counts(matrix._variant).sorted_indices().tocoo()
+    cells = matrix.storage.counts().sorted_indices().tocoo()
     store.edge_index = edges = csr.to_edge_index(cells.col, cells.row, cells.data)
-    if attr and matrix._is_scaled:
+    if attr and matrix.storage.is_scaled:
         store[attr] = weights_of(matrix, edges).to(_precision(store))
     sort_edges(store, by_target=False, always=True)
 
 
 def weights_of(matrix: CompressedMatrix, edge_index: Tensor) -> Tensor:
-    left, right = matrix._scale_vectors()
+    left, right = matrix.storage.scale_vectors()
     return left[edge_index[1]] * right[edge_index[0]]
 
 

@@ -67,7 +67,7 @@ def is_tied(store: BaseStorage) -> bool:
 
 def agrees(adj_t: CompressedTensor, store: BaseStorage) -> bool:
     """Whether the store has these edges in any order, and these weights if both have some."""
-    weight = store._mapping.get(adj_t.attr) if adj_t.matrix._is_scaled else None
+    weight = store._mapping.get(adj_t.attr or "") if adj_t.matrix.storage.is_scaled else None
     parts = [store._mapping["edge_index"], *([weight] if isinstance(weight, Tensor) else [])]
     if not all(part.is_cpu and part.layout == torch.strided for part in parts):
         return False
@@ -105,10 +105,10 @@ def _same_graph(matrix: CompressedMatrix, edge_index: Tensor, weight: Tensor | N
         return False
     if edges.shape[1] != matrix.nnz:
         return False
-    longest = int(matrix._row_sums().max()) if targets else 0
+    longest = int(matrix.storage.row_sums().max()) if targets else 0
     limit = min(_PROBE_LIMIT, 2**52 // max(longest, 1))  # keeps the sums exact in float64
     probe = np.random.default_rng(0).integers(1, limit, sources).astype(np.float64)
-    product = matrix._unscaled() @ torch.from_numpy(probe)
+    product = matrix.storage.unscaled() @ torch.from_numpy(probe)
     if not np.array_equal(product.numpy(), np.bincount(edges[1], probe[edges[0]], targets)):
         return False
     if weight is None:

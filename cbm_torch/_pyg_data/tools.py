@@ -7,7 +7,7 @@ from typing import NoReturn
 from torch_geometric.data.data import BaseData
 from torch_geometric.data.storage import BaseStorage, EdgeStorage, GlobalStorage
 
-from cbm_torch._core.compressors import Recipe
+from cbm_torch._core.recipe import Recipe
 from cbm_torch._pyg_data.convert import compressed, remove_edges, restore_edges, sort_edges
 from cbm_torch._pyg_data.staleness import agrees, held, is_tied
 from cbm_torch.adj_t import WEIGHTS, CompressedTensor, StaleTensor
@@ -105,7 +105,7 @@ def _to_adj_t(store: EdgeStorage, model: EdgeStorage) -> None:
     old, attr, keep = held(model), _weights_name(model), "edge_index" in model
     assert old is not None
     same_weights = (
-        attr == old.attr and attr in store if old.matrix._is_scaled else attr not in store
+        attr == old.attr and attr in store if old.matrix.storage.is_scaled else attr not in store
     )
     try:
         unchanged = same_weights and old.size() == store.size()[::-1] and agrees(old, store)
@@ -124,10 +124,10 @@ def _weights_name(store: EdgeStorage) -> str | None:
     adj_t = held(store)
     assert adj_t is not None
     if "edge_index" in store or adj_t.attr not in store:
-        return adj_t.attr or (WEIGHTS if adj_t.matrix._is_scaled else None)
+        return adj_t.attr or (WEIGHTS if adj_t.matrix.storage.is_scaled else None)
     # ToCBM removes the weights that it takes, so those that bear the name now are others.
-    return "adj_t_edge_weight" if adj_t.matrix._is_scaled else None
+    return "adj_t_edge_weight" if adj_t.matrix.storage.is_scaled else None
 
 
 def _recipe(adj_t: CompressedTensor) -> Recipe:
-    return _recipe(adj_t.blocks[0]) if adj_t.blocks else adj_t.matrix._structure.recipe
+    return _recipe(adj_t.blocks[0]) if adj_t.blocks else adj_t.matrix.storage.structure.recipe

@@ -15,7 +15,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from cbm_torch._compat.modes import lasting_tensors, may_be_checkpointing
 from cbm_torch._core import csr
-from cbm_torch._core.compressors import UNCOMPRESSED, Recipe
+from cbm_torch._core.recipe import UNCOMPRESSED, Recipe
 from cbm_torch._substitute import adjacency
 from cbm_torch._substitute.adjacency import Adjacency
 from cbm_torch._substitute.request import Request
@@ -100,7 +100,8 @@ def _check(request: Request) -> None:
     if request.graph.layout != torch.strided:
         csr.check_sparse(request.graph)
     else:
-        csr.check_edges(request.graph, request.shape[:: 1 if request.form.reverse else -1])
+        shape = request.shape if request.form.reverse else request.shape[::-1]
+        csr.check_edges(request.graph, shape)
 
 
 def _pays_at_once(request: Request) -> bool:

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch_geometric import EdgeIndex
 
 from cbm_torch._compat.modes import varies
-from cbm_torch._core import csr
+from cbm_torch._core.types import Shape
 from cbm_torch._substitute.adjacency import Form
 
-Call = dict[str, Any]  # the arguments of a layer's `forward`
+Features = Tensor | tuple[Tensor, Tensor | None]  # of all nodes, or of the sources and the targets
+Size = tuple[int | None, int | None] | None
 _SPARSE_LAYOUTS = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
 
 
@@ -20,7 +21,7 @@ class Request(NamedTuple):
     layer: int
     graph: Tensor  # edge_index or a sparse adj_t
     weight: Tensor | None
-    shape: csr.Shape  # targets, sources
+    shape: Shape  # targets, sources
     form: Form
     width: int  # the number of features for each node
     lasting: bool  # whether the layer will keep this graph
@@ -29,8 +30,12 @@ class Request(NamedTuple):
 
 
 def request_for(
+    features: Features,
+    graph: Tensor,
+    weight: Tensor | None,
+    size: Size,
+    *,
     layer: int,
-    call: Call,
     form: Form,
     reduce: str,
     width: int,
@@ -38,12 +43,12 @@ def request_for(
     compression: tuple[str, bool | None],
 ) -> Request | None:
     """None for the graphs that are left to PyG."""
-    graph, weight, x = call["edge_index"], call.get("edge_weight"), sources(call["x"])
+    x = sources(features)
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or not _is_constant(graph):
         return None
     needs_kernel = x.itemsize < 4 or torch.is_autocast_enabled("cpu")
     if graph.layout == torch.strided:
-        shape = _shape(graph, call)
+        shape = _shape(features, graph, size)
         usable = weight is None or (_is_constant(weight) and weight.dtype == x.dtype)
         # PyG's fused path for these ignores the flow, and gives a maximum's gradient to one tie.
         is_fused = isinstance(graph, EdgeIndex) and graph.is_sorted_by_col
@@ -60,11 +65,11 @@ def request_for(
     return Request(layer, graph, weight, shape, form, width, lasting, needs_kernel, compression)
 
 
-def sources(x: Any) -> Any:
+def sources(x: Features) -> Tensor:
     return x[0] if isinstance(x, tuple | list) else x
 
 
-def _is_constant(tensor: Any) -> bool:
+def _is_constant(tensor: Tensor) -> bool:
     """Whether it is an ordinary CPU tensor, which no derivative is being taken over."""
     return (
         type(tensor) in (Tensor, torch.nn.Parameter, EdgeIndex)
@@ -73,10 +78,10 @@ def _is_constant(tensor: Any) -> bool:
     )
 
 
-def _shape(edge_index: Tensor, call: Call) -> Any:
+def _shape(features: Features, edge_index: Tensor, size: Size) -> Any:
     """Targets and sources as PyG counts them, or None if the arguments disagree."""
-    pair = call["x"] if isinstance(call["x"], tuple | list) else (call["x"], call["x"])
-    size = edge_index.sparse_size() if isinstance(edge_index, EdgeIndex) else call.get("size")
+    pair = features if isinstance(features, tuple | list) else (features, features)
+    size = edge_index.sparse_size() if isinstance(edge_index, EdgeIndex) else size
     counts = [None if x is None else x.shape[-2] for x in pair]
     for side, stated in enumerate(size or ()):
         if stated is not None and counts[side] not in (None, stated):

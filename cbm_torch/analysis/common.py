@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbm_torch._storage.scaled import ALONE, Holders, M
+from cbm_torch._storage.base import ALONE, Holders
+from cbm_torch._storage.public import M
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
 
 
@@ -51,16 +52,16 @@ def constant(A: M, square: bool = True, kind: type = CompressedMatrix) -> M:
     check_type(A, kind)
     if square and A.shape[0] != A.shape[1]:
         raise ValueError(f"A must be square, not {A.shape[0]} × {A.shape[1]}")
-    scales = [None if s is None else s.detach().double() for s in (A._left, A._right)]
+    scales = [None if s is None else s.detach().double() for s in (A.storage.left, A.storage.right)]
     if not all(s is None or s.isfinite().all() for s in scales):
         raise ValueError("A's scales must be finite")
-    return A._with_scales(*scales)
+    return type(A)(A.storage.with_scales(*scales))
 
 
 def links(A: M, kind: type = CompressedMatrix) -> M:
     """A square matrix whose entries can be a walk's weights."""
     A = constant(A, kind=kind)
-    if any(s is not None and (s < 0).any() for s in (A._left, A._right)):
+    if any(s is not None and (s < 0).any() for s in (A.storage.left, A.storage.right)):
         raise ValueError("A's scales must not be negative, as they weigh the links of a walk")
     return A
 

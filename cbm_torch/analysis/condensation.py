@@ -103,7 +103,7 @@ class Condensation:
     def _operator(self, block: sp.csr_array, nodes: np.ndarray) -> linalg.LinearOperator:
         """The block, or the compressed product with the whole matrix where that is less work."""
         A = self._compressed
-        plan = A._structure.plan_for(A._variant)
+        plan = A.storage.plan
         if len(nodes) <= DENSE_SIZE or plan.subtracts or plan.entries + plan.rows > block.nnz:
             return linalg.aslinearoperator(block)
         whole = A.to_linear_operator()

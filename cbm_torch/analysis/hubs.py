@@ -28,7 +28,7 @@ def hits(A: CompressedMatrix, tol: float = 1e-10, *, max_iter: int = 1000) -> Sc
     """
     A = common.links(A)
     common.check_limits(tol, max_iter)
-    x = A.T._weighted_row_sums().clone()
+    x = A.T.storage.weighted_row_sums().clone()
     if not x.any():
         return x, x.clone()
 
@@ -64,7 +64,7 @@ def salsa(
     A = common.links(A)
     common.check_limits(tol, max_iter)
     common.check_method(method, "direct", "power", "markov")
-    degrees = A._weighted_row_sums(), A.T._weighted_row_sums()
+    degrees = A.storage.weighted_row_sums(), A.T.storage.weighted_row_sums()
     if not degrees[0].any():
         return degrees[0].clone(), degrees[1].clone()
     graph = VirtualGraph(A)

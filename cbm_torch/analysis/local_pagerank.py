@@ -35,7 +35,7 @@ def local_pagerank(
         seeds = dict.fromkeys(np.ravel(listed).tolist(), 1)
     seeds, weights = named_weights(seeds, A.shape[0], "seeds")
     weights = normalised(weights, "seeds")
-    counts, degrees = A._row_sums(), A._weighted_row_sums()
+    counts, degrees = A.storage.row_sums(), A.storage.weighted_row_sums()
 
     def vector(nodes: list[Tensor], values: list[Tensor]) -> Tensor:
         parts = torch.cat(nodes)[None], torch.cat(values)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat.native import ops
+from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
-from cbm_torch._ops.product import OptTensor
-from cbm_torch._storage.scaled import ScaledMatrix
+from cbm_torch._storage.public import Matrix
 from cbm_torch.analysis import common
 from cbm_torch.analysis.distributions import Weights, node_weights, normalised
 from cbm_torch.analysis.virtual_graph import VirtualGraph
@@ -28,7 +28,7 @@ class _DeadEnds(NamedTuple):
 
 
 def pagerank(
-    A: ScaledMatrix,
+    A: Matrix,
     damping: float = 0.85,
     personalization: Weights | None = None,
     tol: float = 1e-10,
@@ -59,10 +59,10 @@ def pagerank(
     >>> cbm.pagerank(cbm.from_edge_index(torch.tensor([[0, 1], [1, 0]])))
     tensor([0.5000, 0.5000], dtype=torch.float64)
     """
-    common.check_type(A, ScaledMatrix)
-    holders, nodes = A._holders, A._sides[0]
+    common.check_type(A, Matrix)
+    holders, nodes = A.storage.holders, A.storage.sides[0]
     with holders.together() as facts:
-        A = common.links(A, ScaledMatrix)
+        A = common.links(A, Matrix)
         common.check_damping(damping)
         common.check_limits(tol, max_iter)
         common.check_method(method, "power", "markov")
@@ -83,7 +83,7 @@ def pagerank(
     if A.shape[0] == 0 or 0 in x.shape[1:]:
         return x.clone()
     jump, x = normalised(jump, "personalization", holders), normalised(x, "start", holders)
-    degrees, dead_ends = A._weighted_row_sums(), None
+    degrees, dead_ends = A.storage.weighted_row_sums(), None
     if landing is not None:
         landing = normalised(landing, "dangling", holders)
         dead_ends = _DeadEnds((degrees <= 0).nonzero()[:, 0], damping, landing)
@@ -117,9 +117,9 @@ def _surf_in_place(
     inward: CompressedMatrix, damping: float, jump: OptTensor, x: Tensor, tol: float, max_iter: int
 ) -> float:
     """`_surf` for one vector, in native code. Without `jump`, all nodes are jumped to alike."""
-    plan = inward._structure.plan_for(inward._variant)
-    left = None if inward._left is None else inward._left.contiguous()
-    problem = x, left, inward._right, jump, damping
+    plan = inward.storage.plan
+    left = None if inward.storage.left is None else inward.storage.left.contiguous()
+    problem = x, left, inward.storage.right, jump, damping
     burst = 1 + _BURST_ENTRIES // (plan.entries + plan.rows)
     residual = float("inf")
     while max_iter > 0 and not residual <= tol:
@@ -151,7 +151,7 @@ def _markov(
 
 
 def _surf(
-    inward: ScaledMatrix,
+    inward: Matrix,
     jump: Tensor,
     dead_ends: _DeadEnds | None,
     x: Tensor,
@@ -164,10 +164,10 @@ def _surf(
     def step(x: Tensor) -> Tensor:
         moved = inward @ x
         if dead_ends is not None:
-            stranded = inward._holders.total(x[dead_ends.nodes].sum(0))
+            stranded = inward.storage.holders.total(x[dead_ends.nodes].sum(0))
             moved.addcmul_(dead_ends.landing, stranded, value=dead_ends.damping)
-        moved.addcmul_(jump, inward._holders.total(x.sum(0) - moved.sum(0)))
+        moved.addcmul_(jump, inward.storage.holders.total(x.sum(0) - moved.sum(0)))
         # A chain whose links all pass through virtual nodes is nearly periodic, unless it is lazy.
         return moved.lerp_(x, 0.25).div_(moved[:real].sum(0)) if real else moved
 
-    return common.iterate(step, x, tol, max_iter, inward._holders)
+    return common.iterate(step, x, tol, max_iter, inward.storage.holders)

@@ -95,7 +95,7 @@ def laplacian_eigenvectors(
     A = _checked(A, k, tol, max_iter, square=True)
     if not _is_symmetric(A):
         raise ValueError("A must be symmetric to have a Laplacian; compress matrix + matrix.T")
-    degrees = common.links(A)._weighted_row_sums().numpy()
+    degrees = common.links(A).storage.weighted_row_sums().numpy()
     if _is_tiny(A, k):
         values, vectors = np.linalg.eigh(np.diag(degrees) - _dense(A))
         return _tensor(values[:k]), _tensor((vectors * _phases(vectors))[:, :k])
@@ -160,8 +160,8 @@ def _checked(
 
 
 def _is_symmetric(A: CompressedMatrix) -> bool:
-    if not (A._structure.symmetric and A._is_scaled):
-        return A._structure.symmetric
+    if not (A.storage.structure.symmetric and A.storage.is_scaled):
+        return A.storage.structure.symmetric
     # Scales may differ by a factor in each component, so a random vector decides.
     x = torch.from_numpy(np.random.default_rng(0).random(A.shape[0]))
     there, back = A @ x, A.T @ x
@@ -174,16 +174,17 @@ def _is_tiny(A: CompressedMatrix, k: int) -> bool:
 
 
 def _is_nonnegative(A: CompressedMatrix) -> bool:
-    return all(bool((scale >= 0).all()) for scale in A._scale_vectors())
+    return all(bool((scale >= 0).all()) for scale in A.storage.scale_vectors())
 
 
 def _largest_row_sum(A: CompressedMatrix) -> float:
-    left, right = A._scale_vectors()
-    return float(A._with_scales(left.abs(), right.abs())._weighted_row_sums().max())
+    left, right = A.storage.scale_vectors()
+    return float(A.storage.with_scales(left.abs(), right.abs()).weighted_row_sums().max())
 
 
 def _has_unscaled_cycle(A: CompressedMatrix) -> bool:
-    return A._is_scaled and Condensation(A._unscaled(), 1, Limits(1, 1)).has_cycle
+    unscaled = CompressedMatrix(A.storage.unscaled())
+    return A.storage.is_scaled and Condensation(unscaled, 1, Limits(1, 1)).has_cycle
 
 
 def _dense(A: CompressedMatrix) -> np.ndarray:

@@ -20,7 +20,7 @@ class VirtualGraph:
     """Nodes 0 to `real` - 1 are the matrix's own, and the virtual ones follow."""
 
     def __init__(self, A: CompressedMatrix) -> None:
-        plan = A._structure.plan_for(A._variant._replace(add_only=True))
+        plan = A.storage.structure.plan_for(A.storage.variant._replace(add_only=True))
         indptr, terms, parent = plan.arrays
         self.real = plan.rows
         parents = np.unique(parent[parent != NO_PARENT])
@@ -36,7 +36,7 @@ class VirtualGraph:
         ones = np.ones(len(sources), np.int64)
         self.edges = sp.coo_array((ones, (sources, targets)), shape=(self.size, self.size))
         self.matrix = compress(self.edges, "none")
-        self._left, self._right = A._scale_vectors()
+        self._left, self._right = A.storage.scale_vectors()
 
     def padded(self, x: Tensor) -> Tensor:
         """With zeros for the virtual nodes."""

@@ -25,7 +25,7 @@ def random_walk(A: CompressedMatrix, start: Any, steps: int) -> Tensor:
     common.check_count(steps, "steps")
     x = node_weights(start, A.shape[0], "start")
     x = normalised(x, "start") if x.numel() else x.clone()
-    degrees = A._weighted_row_sums()
+    degrees = A.storage.weighted_row_sums()
     inward, stuck = A.T.scale(right=common.inverse(degrees)), (degrees == 0).nonzero()[:, 0]
     for _ in range(steps):
         x = (inward @ x).index_add_(0, stuck, x[stuck])
@@ -48,7 +48,10 @@ def neighbourhood_sizes(
     draws = np.random.default_rng(seed).integers(2**_BITS, size=(nodes, sketches), dtype=np.uint32)
     words = torch.from_numpy((draws & (~draws + np.uint32(1))).view(np.int64))
     for _ in range(steps):
-        before, words = words, kernel.bitwise_or(A._structure, A._variant, words).bitwise_or_(words)
+        before, words = (
+            words,
+            kernel.bitwise_or(A.storage.structure, A.storage.variant, words).bitwise_or_(words),
+        )
         if torch.equal(words, before):
             break
 

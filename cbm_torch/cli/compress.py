@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cbm_torch._core.compressors import Recipe
+from cbm_torch._core.recipe import Recipe
 from cbm_torch.cli.source import open_source
 from cbm_torch.io import saved
 

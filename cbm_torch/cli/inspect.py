@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> tuple[Any, str]:
         "rows": matrix.shape[0],
         "columns": matrix.shape[1],
         "nnz": matrix.nnz,
-        "symmetric": matrices["none"]._structure.symmetric,
+        "symmetric": matrices["none"].storage.structure.symmetric,
         "clustering": _clustering(pattern),
         "weights_compress": factor(matrix) is not None,
         "width": args.width,

@@ -18,7 +18,7 @@ def draw(
 ) -> None:
     figure = Figure(figsize=(12.5, 4), layout="constrained")
     before, after, speed = figure.subplots(1, 3)
-    plans = [matrices[method]._structure.plan for method in ("none", "auto")]
+    plans = [matrices[method].storage.structure.plan for method in ("none", "auto")]
     images = [_density(plan) for plan in plans]
     norm = LogNorm(0.3, max(2, images[0].max()))
     for axes, title, plan, image in zip(

@@ -10,7 +10,8 @@ import torch
 
 from cbm_torch._core import csr
 from cbm_torch.construct import compress
-from cbm_torch.distributed.matrix import Boundary, ShardedMatrix
+from cbm_torch.distributed._storage import Boundary, ShardedStorage
+from cbm_torch.distributed.matrix import ShardedMatrix
 from cbm_torch.distributed.ranks import Ranks
 from cbm_torch.matrix import CompressedMatrix
 
@@ -51,13 +52,13 @@ def shard(
     starts = [0, *itertools.accumulate(widths)]
     with ranks.together():
         own, remote, rows, needed = _split(matrix, starts[ranks.rank], starts[ranks.rank + 1])
-        local, outer = (compress(part, method, **options) for part in (own, remote))
+        local, outer = (compress(part, method, **options).storage for part in (own, remote))
     receiving = np.diff(np.searchsorted(needed, starts)).tolist()
     one_each = [1] * ranks.size
     sending = ranks.swap(torch.tensor(receiving), one_each, one_each)().tolist()
     shared = ranks.swap(torch.from_numpy(needed).long(), receiving, sending)() - starts[ranks.rank]
     boundary = Boundary(outer, torch.from_numpy(rows).long(), shared, sending, receiving)
-    return ShardedMatrix(ranks, shape, local, boundary)
+    return ShardedMatrix(ShardedStorage(ranks, shape, local, boundary))
 
 
 def _split(

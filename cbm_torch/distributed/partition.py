@@ -29,7 +29,7 @@ def partition(matrix: sp.csr_array, parts: int, method: str = "auto") -> Partiti
         raise ValueError("METIS needs the package pymetis: pip install pymetis")
     pattern = sp.csr_array(matrix != 0)
     # A row's work is what is left of it after compression.
-    plan = compress(pattern)._structure.plan
+    plan = compress(pattern).storage.structure.plan
     work = np.diff(plan.arrays[0][plan.sums :]) + int(cost.floor(1, 1))
     graph = csr.undirected(pattern)
 

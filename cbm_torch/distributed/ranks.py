@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from cbm_torch._storage.scaled import Holders
+from cbm_torch._storage.base import Holders
 
 _FACTS = 8
 

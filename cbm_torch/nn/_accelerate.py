@@ -1,12 +1,14 @@
 """Converts the layers of an existing PyG model in place."""
 
 import warnings
+from types import MethodType
 from typing import TypeVar
 
 from torch.nn import Module
 from torch_geometric.nn import MessagePassing
 
-from cbm_torch._core.compressors import Recipe
+from cbm_torch._compat import templates
+from cbm_torch._core.recipe import Recipe
 from cbm_torch.nn import converted
 from cbm_torch.nn._layer import CompressedLayer
 from cbm_torch.nn.gcn_conv import GCNConv
@@ -40,16 +42,23 @@ def accelerate(
         method, subtract: how its graphs are compressed, as in `compress`. A `GCNConv` that was
             made with its own keeps them.
         verbose: whether to print `conversion_report(model)`.
+
+    Returns:
+        The model itself.
+
+    >>> from torch_geometric.nn import GraphSAGE
+    >>> model = cbm.accelerate(GraphSAGE(8, 4, num_layers=2))
+    >>> model(torch.rand(3, 8), torch.tensor([[0, 0, 1], [1, 2, 2]])).shape
+    torch.Size([3, 4])
     """
     if isinstance(method, int | None):  # `verbose` may also come second
         method, verbose = "auto", bool(method)
     Recipe.checked(method, subtract)
     for layer in _graph_layers(model).values():
         if type(layer) in _REPLACEMENTS and _obstacle_if_converted(layer) is None:
-            layer.__class__ = _REPLACEMENTS[type(layer)]
-            layer._set_jittable_templates()
-        if isinstance(layer, CompressedLayer) and not getattr(layer, "_has_own_compression", False):
-            layer._compression = method, subtract
+            templates.convert(layer, _REPLACEMENTS[type(layer)])
+        if isinstance(layer, CompressedLayer):
+            layer.compress_with(method, subtract)
     report = conversion_report(model)
     lines = [f"{name or type(model).__name__}: {outcome}" for name, outcome in report.items()]
     if verbose and lines:
@@ -65,7 +74,14 @@ def accelerate(
 
 
 def conversion_report(model: Module) -> dict[str, str]:
-    """For each graph layer, by name: "converted", or "not converted: " and the reason."""
+    """Says what `accelerate` has done to a model.
+
+    Returns:
+        For each graph layer, by name: "converted", or "not converted: " and the reason.
+
+    >>> cbm.conversion_report(torch.nn.ModuleDict({"conv": cbm.nn.GCNConv(8, 4)}))
+    {'conv': 'converted'}
+    """
     reasons = {name: _reason(layer) for name, layer in _graph_layers(model).items()}
     return {name: f"not converted: {why}" if why else "converted" for name, why in reasons.items()}
 
@@ -79,13 +95,15 @@ def _graph_layers(model: Module) -> dict[str, MessagePassing]:
 def _obstacle_if_converted(layer: MessagePassing) -> str | None:
     trial = object.__new__(_REPLACEMENTS[type(layer)])
     trial.__dict__.update(layer.__dict__)
-    return trial._obstacle()
+    if getattr(bound := vars(layer).get("propagate"), "__self__", None) is layer:
+        vars(trial)["propagate"] = MethodType(bound.__func__, trial)  # type: ignore[union-attr]
+    return trial.obstacle()
 
 
 def _reason(layer: MessagePassing) -> str | None:
     kind = type(layer)
     if isinstance(layer, CompressedLayer):
-        return layer._obstacle()
+        return layer.obstacle()
     if kind in _REPLACEMENTS:
         return _obstacle_if_converted(layer) or "accelerate() has not been called on it"
     if isinstance(layer, tuple(_REPLACEMENTS)):

@@ -1,66 +1,70 @@
 """The PyG layers that `accelerate` converts, besides GCNConv.
 
-Each says how PyG normalises its graph. The signatures and `propagate_type` comments are there
-because PyG's tools read them. Pickled models refer to these classes by name.
+Each keeps PyG's signature, and says how it normalises its graph. Pickled models name these classes.
 """
-
-from typing import Any
 
 import torch_geometric.nn as pyg
 from torch import Tensor
 
-from cbm_torch._substitute.request import Call
-from cbm_torch.nn._layer import CompressedLayer
+from cbm_torch._core.types import OptTensor
+from cbm_torch._substitute.request import Features, Size
+from cbm_torch.nn._layer import CompressedLayer, Graph
 
 
-class SAGEConv(CompressedLayer, pyg.SAGEConv, stock=pyg.SAGEConv):
-    def forward(self, x: Any, edge_index: Any, size: Any = None) -> Tensor:
-        # propagate_type: (x: OptPairTensor)
-        return self._forward(x=x, edge_index=edge_index, size=size)
+class _Unweighted(CompressedLayer, stock=pyg.MessagePassing):
+    _takes_weights = False
 
-
-class GINConv(CompressedLayer, pyg.GINConv, stock=pyg.GINConv):
-    def forward(self, x: Any, edge_index: Any, size: Any = None) -> Tensor:
-        # propagate_type: (x: OptPairTensor)
-        return self._forward(x=x, edge_index=edge_index, size=size)
-
-
-class GraphConv(CompressedLayer, pyg.GraphConv, stock=pyg.GraphConv):
-    def forward(self, x: Any, edge_index: Any, edge_weight: Any = None, size: Any = None) -> Tensor:
-        # propagate_type: (x: OptPairTensor, edge_weight: OptTensor)
-        return self._forward(x=x, edge_index=edge_index, edge_weight=edge_weight, size=size)
+    def forward(self, x: Features, edge_index: Graph, size: Size = None) -> Tensor:
+        route = self._route(x, edge_index, size=size)
+        return self.stock.forward(route.layer, x, route.graph, route.size)
 
 
 class _Normalizing(CompressedLayer, stock=pyg.MessagePassing):
-    def forward(self, x: Tensor, edge_index: Any, edge_weight: Any = None) -> Tensor:
-        # propagate_type: (x: Tensor, edge_weight: OptTensor)
-        return self._forward(x=x, edge_index=edge_index, edge_weight=edge_weight)
+    def forward(self, x: Tensor, edge_index: Graph, edge_weight: OptTensor = None) -> Tensor:
+        route = self._route(x, edge_index, edge_weight)
+        return self.stock.forward(route.layer, x, route.graph, route.edge_weight)
 
     def _normalization(self) -> tuple[bool, int]:
         return bool(self.normalize), int(bool(self.normalize and self.add_self_loops))
 
 
+class SAGEConv(_Unweighted, pyg.SAGEConv, stock=pyg.SAGEConv):
+    pass
+
+
+class GINConv(_Unweighted, pyg.GINConv, stock=pyg.GINConv):
+    pass
+
+
+class GraphConv(CompressedLayer, pyg.GraphConv, stock=pyg.GraphConv):
+    def forward(
+        self, x: Features, edge_index: Graph, edge_weight: OptTensor = None, size: Size = None
+    ) -> Tensor:
+        route = self._route(x, edge_index, edge_weight, size)
+        return self.stock.forward(route.layer, x, route.graph, route.edge_weight, route.size)
+
+
 class SGConv(_Normalizing, pyg.SGConv, stock=pyg.SGConv):
+    def forward(self, x: Tensor, edge_index: Graph, edge_weight: OptTensor = None) -> Tensor:
+        if self._cached_x is not None:  # the graph is not read, so it need not be prepared
+            return self.stock.forward(self, x, edge_index, edge_weight)
+        return super().forward(x, edge_index, edge_weight)
+
     def _normalization(self) -> tuple[bool, int]:
         return True, int(bool(self.add_self_loops))
 
-    def _is_product(self, features: Any) -> bool:
-        return self._cached_x is None and super()._is_product(features)
-
-    def _through_pyg(self, call: Call) -> Tensor:
-        if self._cached_x is not None:  # the graph is not read, so it need not be expanded
-            return self.stock.forward(self, **call)
-        return super()._through_pyg(call)
-
 
 class APPNP(_Normalizing, pyg.APPNP, stock=pyg.APPNP):
-    def _obstacle(self) -> str | None:
-        return "it drops edges" if self.dropout > 0 else super()._obstacle()
+    def obstacle(self) -> str | None:
+        return "it drops edges" if self.dropout > 0 else super().obstacle()
 
 
 class GCN2Conv(_Normalizing, pyg.GCN2Conv, stock=pyg.GCN2Conv):
-    def forward(self, x: Tensor, x_0: Tensor, edge_index: Any, edge_weight: Any = None) -> Tensor:  # type: ignore[override]
-        return self._forward(x=x, x_0=x_0, edge_index=edge_index, edge_weight=edge_weight)
+    def forward(  # type: ignore[override]
+        self, x: Tensor, x_0: Tensor, edge_index: Graph, edge_weight: OptTensor = None
+    ) -> Tensor:
+        route = self._route(x, edge_index, edge_weight)
+        return self.stock.forward(route.layer, x, x_0, route.graph, route.edge_weight)
 
 
 class TAGConv(_Normalizing, pyg.TAGConv, stock=pyg.TAGConv):

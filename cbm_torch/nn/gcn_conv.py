@@ -10,26 +10,27 @@ from torch_geometric.utils import spmm
 
 from cbm_torch._compat import edits
 from cbm_torch._compat.modes import is_plain_tensor
-from cbm_torch._core.compressors import Recipe
+from cbm_torch._core.recipe import Recipe
+from cbm_torch._core.types import OptTensor
 from cbm_torch._ops.dense import linear
 from cbm_torch._substitute.adjacency import Adjacency
-from cbm_torch._substitute.request import Call
-from cbm_torch.nn._layer import CompressedLayer
+from cbm_torch.nn._layer import CompressedLayer, Graph
 
 
 class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
     """`torch_geometric.nn.GCNConv`, with its arguments, state_dict and results.
 
-    The graph may be an `edge_index`, a torch sparse `adj_t`, or a compressed `adj_t`. The first two
-    are compressed once they prove to last, or at once with `cached=True`. `method` and `subtract`
-    say how, as in `compress`.
+    It maps x of shape [..., nodes, in_channels] to [..., nodes, out_channels]. The graph may be an
+    `edge_index`, a torch sparse `adj_t`, or a compressed `adj_t`. The first two are compressed once
+    they prove to last, or at once with `cached=True`.
+
+    Args:
+        method, subtract: how graphs are compressed, as in `compress`. The others are PyG's.
 
     >>> conv = GCNConv(8, 4)
     >>> conv(torch.rand(3, 8), torch.tensor([[0, 0, 1], [1, 2, 2]])).shape
     torch.Size([3, 4])
     """
-
-    _has_own_compression = False
 
     def __init__(
         self,
@@ -52,17 +53,19 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
         self._compression = method, subtract
         self._has_own_compression = self._compression != ("auto", None)
 
-    def forward(self, x: Tensor, edge_index: Any, edge_weight: Tensor | None = None) -> Tensor:
-        # propagate_type: (x: Tensor, edge_weight: OptTensor)
-        return self._forward(x=x, edge_index=edge_index, edge_weight=edge_weight)
+    def forward(self, x: Tensor, edge_index: Graph, edge_weight: OptTensor = None) -> Tensor:
+        route = self._route(x, edge_index, edge_weight)
+        if isinstance(route.graph, Adjacency):
+            return self._convolve(x, route.graph)
+        return self.stock.forward(route.layer, x, route.graph, route.edge_weight)
 
-    def message_and_aggregate(self, adj_t: Adj, x: Tensor) -> Tensor:
+    def message_and_aggregate(self, adj_t: Adj, x: Tensor) -> Tensor:  # type: ignore[override]
         """PyG's path for general weights, widened to batches and half types."""
         if not isinstance(adj_t, Tensor):
-            return spmm(adj_t, x, reduce=self.aggr)
+            return spmm(adj_t, x, reduce=self._reduce)
         nodes_first = x.movedim(-2, 0)
         dtype = torch.promote_types(adj_t.dtype, x.dtype)
-        out = spmm(adj_t.to(dtype), nodes_first.flatten(1).to(dtype), reduce=self.aggr)
+        out = spmm(adj_t.to(dtype), nodes_first.flatten(1).to(dtype), reduce=self._reduce)
         return out.view(len(out), *nodes_first.shape[1:]).movedim(0, -2).to(x.dtype)
 
     def _normalization(self) -> tuple[bool, int]:
@@ -72,8 +75,7 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
     def _width(self, x: Tensor) -> int:
         return self.out_channels
 
-    def _through(self, adjacency: Adjacency, call: Call) -> Tensor:
-        x = call["x"]
+    def _convolve(self, x: Tensor, adjacency: Adjacency) -> Tensor:
         if not self._has_plain_linear(x):
             hidden = self.lin(x)
             # Under autocast, PyG's edge weights and bias widen the result again.

@@ -71,7 +71,7 @@ def test_compile_with_inductor_and_a_cached_graph(x, rng, products):
     compiled = torch.compile(cbm.accelerate(copy.deepcopy(stock)), fullgraph=True)
     adj_t = as_graph("matrix", edges)
     assert_same_results(compiled, stock, x, (adj_t,), (edges,))
-    assert set(products) == {adj_t._structure}
+    assert set(products) == {adj_t.storage.structure}
 
 
 @MODELS

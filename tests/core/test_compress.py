@@ -33,7 +33,7 @@ def test_every_method_gives_the_matrix_back(method, subtract, rng):
         assert_same_matrix(A.to_scipy(), matrix)
         assert_same_matrix(A.T.to_scipy(), matrix.T)
         assert A.entries <= A.nnz == matrix.sum()
-        assert subtract or not A._structure.plan.subtracts
+        assert subtract or not A.storage.structure.plan.subtracts
         x = torch.rand(matrix.shape[0], 3, dtype=torch.float64)
         assert_product(A.T @ x, matrix.T, x, rtol=1e-11)
 
@@ -44,7 +44,7 @@ def test_the_plan_does_not_depend_on_threads(method, rng):
     plans = []
     for threads in (1, 2, 5):
         torch.set_num_threads(threads)
-        plans.append(cbm.compress(matrix, method)._structure.plan.fields[:3])
+        plans.append(cbm.compress(matrix, method).storage.structure.plan.fields[:3])
     assert all(torch.equal(a, b) for plan in plans for a, b in zip(plan, plans[0], strict=True))
 
 

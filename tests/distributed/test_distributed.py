@@ -76,7 +76,7 @@ def check_products(rank, own):
         torch.testing.assert_close(cbm.matmul(A.T, vector[own], "mean"), mean[inputs])
         outside = np.ones(matrix.shape[1], bool)
         outside[inputs] = False
-        assert sum(A._boundary.receiving) == np.count_nonzero(matrix[own].sum(0) * outside)
+        assert sum(A.storage.boundary.receiving) == np.count_nonzero(matrix[own].sum(0) * outside)
 
 
 def check_scales(rank, own):

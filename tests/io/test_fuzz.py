@@ -130,7 +130,9 @@ def test_the_checks_behind_the_checksum(path, rng):
             matrix = obj.to_scipy()
             matrix.check_format()
             if isinstance(obj, cbm.CompressedMatrix):
-                product = obj._unscaled() @ torch.ones(obj.shape[1], 20, dtype=torch.float64)
-                assert product.T.tolist() == [obj._unscaled().to_scipy().sum(1).tolist()] * 20
+                product = obj.storage.unscaled() @ torch.ones(obj.shape[1], 20, dtype=torch.float64)
+                assert (
+                    product.T.tolist() == [obj.storage.unscaled().to_scipy().sum(1).tolist()] * 20
+                )
             else:
                 assert obj[tuple(np.indices(obj.shape))].tolist() == matrix.toarray().tolist()

@@ -81,7 +81,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize("change", [{"method": "later"}, {"options": {"later": 1}}])
 def test_a_plan_from_an_unknown_method_opens(change, tmp_path):
     A, x = cbm.compress(COUNTS, "cbm", subtract=False), torch.rand(5, 3)
-    A._structure.header = json.dumps(json.loads(A._structure.header) | change)
+    A.storage.structure.header = json.dumps(json.loads(A.storage.structure.header) | change)
     cbm.save(A, tmp_path / "file")
     loaded = cbm.load(tmp_path / "file").T
     assert_product(loaded @ x, COUNTS.T, x)

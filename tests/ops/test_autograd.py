@@ -31,14 +31,14 @@ def test_gradients_of_x_and_scales(small, shape, reduce, backend):
 
 def test_gradient_of_a_fused_bias(small):
     def product(x, bias):
-        return small[0]._multiply(x, bias=bias)
+        return small[0].storage.multiply(x, bias=bias)
 
     assert gradcheck(product, leaves((2, 12, 3), 3), check_forward_ad=True)
     assert gradgradcheck(product, leaves((12, 3), 3))
 
 
 def test_opcheck(small, backend):
-    structure = small[0]._structure
+    structure = small[0].storage.structure
     x, bias = leaves((12, 4), 4)
     scales = torch.rand(9).double(), torch.rand(12).double()
     arguments = (x, *scales, bias, *structure.plan.fields, structure.header, [0, -1, 0], backend)
@@ -58,9 +58,9 @@ def test_the_transpose_is_built_at_first_need_and_shared_if_symmetric(rng):
     for matrix, plans in [(directed, 2), (directed + directed.T, 1)]:
         A, x = cbm.compress(matrix), torch.rand(50, 2, requires_grad=True)
         out = A @ x
-        assert len(A._structure._variants) == 1
+        assert len(A.storage.structure._variants) == 1
         out.sum().backward()
-        assert len(set(A._structure._variants.values())) == plans
+        assert len(set(A.storage.structure._variants.values())) == plans
 
 
 def test_a_symmetric_pattern_with_uneven_counts_is_not_symmetric():

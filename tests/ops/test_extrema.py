@@ -69,8 +69,8 @@ def test_function_transforms_and_opcheck(rng):
         x[0].requires_grad_(),
         None,
         False,
-        *A._structure.plan.fields,
-        A._structure.header,
+        *A.storage.structure.plan.fields,
+        A.storage.structure.header,
         [0, -1, 0],
     )
     assert set(torch.library.opcheck(torch.ops.cbm_torch.maximum.default, arguments).values()) == {

@@ -171,7 +171,8 @@ def test_mkl_says_when_it_is_absent(monkeypatch):
 
 
 def test_importing_loads_no_pyg_and_obeys_the_target():
-    script = "import sys, cbm_torch; print('torch_geometric' in sys.modules, cbm_torch._ops.kernel.target)"
+    script = "import sys; from cbm_torch._ops import kernel\n"
+    script += "print('torch_geometric' in sys.modules, kernel.target)"
     assert (
         run_python("-c", script, env={**os.environ, "CBM_TARGET": "baseline"}).stdout == "False 0\n"
     )

@@ -59,7 +59,7 @@ def test_links_lead_somewhere(page):
 def test_the_examples_in_docstrings_give_what_they_show():
     names = [info.name for info in pkgutil.walk_packages(cbm.__path__, "cbm_torch.")]
     # The native library is no Python module, and importing a __main__ would run it.
-    modules = [importlib.import_module(name) for name in names if "._" not in name]
+    modules = [importlib.import_module(name) for name in names if not name.endswith(("._C", "__"))]
     scope = {"cbm": cbm, "torch": torch, "np": np}
     results = [doctest.testmod(m, extraglobs=scope, verbose=False) for m in (cbm, *modules)]
     assert sum(result.attempted for result in results) > 0

@@ -1,29 +1,19 @@
-"""Compressors turn a matrix of counts into a plan.
+"""Compressors turn the rows of a 0/1 matrix into a plan.
 
 Each is a function from `Rows`, `subtract` and its own keyword options to a `Plan`. To add one,
 write its file and name it in METHODS.
 """
 
-import inspect
-import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
-import scipy.sparse as sp
-
-from cbm_torch._compat.modes import lasting_tensors
-from cbm_torch._compat.native import MAX_SIZE
 from cbm_torch._core.compressors.auto import auto
 from cbm_torch._core.compressors.biclique import biclique
 from cbm_torch._core.compressors.hybrid import hybrid
 from cbm_torch._core.compressors.none import none
-from cbm_torch._core.compressors.repeats import StandIns
 from cbm_torch._core.compressors.tree import tree
 from cbm_torch._core.compressors.virtual import virtual
 from cbm_torch._core.compressors.window import window
 from cbm_torch._core.plan import Plan
-from cbm_torch._core.progress import Progress, watch
-from cbm_torch._core.rows import Rows
 
 METHODS: dict[str, Callable[..., Plan]] = {
     "auto": auto,
@@ -35,45 +25,4 @@ METHODS: dict[str, Callable[..., Plan]] = {
     "hybrid": hybrid,
 }
 # The papers define these by differences, so they subtract unless they are told not to.
-_BY_DIFFERENCES = ("cbm", "window", "hybrid")
-
-
-class Recipe(NamedTuple):
-    """How a matrix is to be compressed. Its transpose and other variants follow the same recipe."""
-
-    method: str
-    subtract: bool
-    options: dict[str, int]
-
-    @staticmethod
-    def checked(method: str, subtract: bool | None = None, **options: Any) -> "Recipe":
-        if method == "auto" and "alpha" in options:
-            method = "cbm"  # the paper's one parameter asks for the paper's method
-        if not isinstance(method, str) or method not in METHODS:
-            raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-        if subtract is None:
-            subtract = method in _BY_DIFFERENCES
-        if subtract not in (True, False):
-            raise TypeError(f"subtract must be True, False or None, not {subtract!r}")
-        known = inspect.getfullargspec(METHODS[method]).kwonlyargs
-        for name, value in options.items():
-            if name not in known:
-                choice = f"; it takes {', '.join(known)}" if known else ""
-                raise TypeError(f"method {method!r} has no option {name!r}{choice}")
-            if not isinstance(value, numbers.Integral):
-                raise TypeError(f"{name} must be an integer, not {value!r}")
-            if not 0 <= int(value) <= MAX_SIZE:
-                raise ValueError(f"{name} must be from 0 to {MAX_SIZE:,}, not {value}")
-        return Recipe(method, bool(subtract), {name: int(value) for name, value in options.items()})
-
-    def apply(self, counts: sp.csr_array, progress: bool | None = None) -> Plan:
-        def build(watcher: Progress) -> Plan:
-            with lasting_tensors():
-                stand_ins = StandIns(counts)
-                rows = Rows.of(stand_ins.pattern, watcher)
-                return stand_ins.restore(METHODS[self.method](rows, self.subtract, **self.options))
-
-        return build(Progress()) if self.method == "none" else watch(build, counts.nnz, progress)
-
-
-UNCOMPRESSED = Recipe("none", False, {})
+BY_DIFFERENCES = ("cbm", "window", "hybrid")
