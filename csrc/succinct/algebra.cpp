@@ -31,7 +31,7 @@ BitWriter in_parts(const Team& team, Work whole, int level, int height, Split sp
     std::vector<Part<Work>> smaller;
     for (const auto& part : parts) {
       split(part.work, [&](int quadrant, Work work) {
-        smaller.push_back({part.code << 2 | quadrant, std::move(work)});
+        smaller.push_back({part.code << kZDigitBits | quadrant, std::move(work)});
       });
     }
     parts = std::move(smaller);
@@ -70,7 +70,7 @@ struct Merger {
     const unsigned x = a.signature(next_a++), y = b.signature(next_b++);
     if (level == kBlockLevel) return merge_block(x, y);
     team.poll();
-    return write_node(out, [&](int k) { return merge(level - 1, x >> k & 1, y >> k & 1); });
+    return write_node(out, [&](int k) { return merge(level - 1, has_bit(x, k), has_bit(y, k)); });
   }
 
   bool merge_block(unsigned x, unsigned y) {
@@ -79,8 +79,8 @@ struct Merger {
     unsigned signature = 0;
     for (unsigned rest = x | y; rest != 0; rest &= rest - 1) {
       const int k = __builtin_ctz(rest);
-      const unsigned p = read_quarter(a, next_a, x >> k & 1),
-                     q = read_quarter(b, next_b, y >> k & 1);
+      const unsigned p = read_quarter(a, next_a, has_bit(x, k)),
+                     q = read_quarter(b, next_b, has_bit(y, k));
       const unsigned cells = operation == SetOperation::kUnion          ? p | q
                              : operation == SetOperation::kIntersection ? p & q
                                                                         : p & ~q;

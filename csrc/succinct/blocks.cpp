@@ -9,18 +9,19 @@ Word to_z_order(Word block) {
   return swap_digits<4, 3>(swap_digits<2, 1>(swap_digits<3, 2>(block)));
 }
 
+// Moves bit k to bit 2k.
 Word spread(Word value) {
-  value = (value | value << 16) & 0x0000FFFF0000FFFF;
-  value = (value | value << 8) & 0x00FF00FF00FF00FF;
-  value = (value | value << 4) & 0x0F0F0F0F0F0F0F0F;
-  value = (value | value << 2) & 0x3333333333333333;
-  return (value | value << 1) & 0x5555555555555555;
+  value = (value | value << 16) & kEvenQuarters;
+  value = (value | value << 8) & kEvenBytes;
+  value = (value | value << 4) & kEvenNibbles;
+  value = (value | value << 2) & kEvenPairs;
+  return (value | value << 1) & kEvenBits;
 }
 
 Word read_block(const KacheTree& tree, int64_t& next) {
   Word z = 0;
   for (unsigned quarters = tree.signature(next++); quarters != 0; quarters &= quarters - 1) {
-    z |= Word(read_quarter(tree, next, true)) << 16 * __builtin_ctz(quarters);
+    z |= Word(read_quarter(tree, next, true)) << kQuarterCells * __builtin_ctz(quarters);
   }
   return from_z_order(z);
 }
@@ -31,7 +32,7 @@ bool write_block(BitWriter& out, Word block) {
   if (block == 0) return false;
   const Word z = to_z_order(block);
   return write_node(out, [&](int quarter) {
-    const unsigned cells = z >> 16 * quarter & 0xFFFF;
+    const unsigned cells = z >> kQuarterCells * quarter & kQuarterMask;
     return cells != 0 && write_quarter(out, cells);
   });
 }
@@ -42,9 +43,9 @@ BitWriter tree_of_cells(const Team& team, Span<Index> rows, Span<Index> columns,
   };
   std::vector<Block> blocks;
   for (int64_t k = 0; k < rows.size(); ++k) {
-    const Word code = spread(rows[k] / 8) << 1 | spread(columns[k] / 8);
+    const Word code = spread(rows[k] / kBlockSide) << 1 | spread(columns[k] / kBlockSide);
     if (blocks.empty() || blocks.back().code != code) blocks.push_back({code, 0});
-    blocks.back().cells |= Word(1) << (rows[k] % 8 * 8 + columns[k] % 8);
+    blocks.back().cells |= Word(1) << (rows[k] % kBlockSide * kBlockSide + columns[k] % kBlockSide);
   }
   std::sort(blocks.begin(), blocks.end(), [&](const Block& a, const Block& b) {
     team.poll();
@@ -77,7 +78,7 @@ Index BlockTree::read(const Team& team, const KacheTree& tree, int64_t& next, in
   const unsigned signature = level > tree.height ? 1 : tree.signature(next++);
   std::array<Index, 4> children;
   for (int quadrant = 0; quadrant < 4; ++quadrant) {
-    children[quadrant] = signature >> quadrant & 1 ? read(team, tree, next, level - 1) : kNone;
+    children[quadrant] = has_bit(signature, quadrant) ? read(team, tree, next, level - 1) : kNone;
   }
   nodes_.push_back(children);
   return as_count(nodes_.size() - 1);

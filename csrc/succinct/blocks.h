@@ -5,11 +5,17 @@
 
 namespace cbm {
 
+constexpr int kBlockSide = 1 << kBlockLevel;
+constexpr Word kFirstRow = 0xFF, kFirstColumn = kLowBitOfEachByte;
+// A quarter of a block is 4 × 4 cells.
+constexpr int kQuarterCells = 16;
+constexpr Word kQuarterMask = (1 << kQuarterCells) - 1;
+
 // Exchanges two binary digits of each bit's position.
 template <int High, int Low>
 Word swap_digits(Word word) {
-  constexpr Word kHas[] = {0xAAAAAAAAAAAAAAAA, 0xCCCCCCCCCCCCCCCC, 0xF0F0F0F0F0F0F0F0,
-                           0xFF00FF00FF00FF00, 0xFFFF0000FFFF0000, 0xFFFFFFFF00000000};
+  constexpr Word kHas[] = {~kEvenBits,  ~kEvenPairs,    ~kEvenNibbles,
+                           ~kEvenBytes, ~kEvenQuarters, ~kLowHalf};
   constexpr int kDistance = (1 << High) - (1 << Low);
   const Word moving = (word ^ word >> kDistance) & kHas[Low] & ~kHas[High];
   return word ^ moving ^ moving << kDistance;
@@ -22,19 +28,20 @@ inline Word transposed(Word block) {
 inline Word boolean_product(Word a, Word b) {
   Word product = 0;
   // Column k of a, as the lowest bit of each row, times row k of b.
-  for (int k = 0; k < 8; ++k) product |= (a >> k & 0x0101010101010101) * (b >> 8 * k & 0xFF);
+  for (int k = 0; k < kBlockSide; ++k)
+    product |= (a >> k & kFirstColumn) * (b >> kBlockSide * k & kFirstRow);
   return product;
 }
 
 // The 16 cells under a node of level 2, in Z order, or none if it is not `present`. This and the
 // next have no branch, since a branch on each quadrant would mostly be mispredicted.
 inline unsigned read_quarter(const KacheTree& tree, int64_t& next, bool present) {
-  // Where the signatures of each set of quadrants go, as shifts: 63 reads nothing.
+  // Where the signatures of each set of quadrants go, as shifts: the top bit reads nothing.
   static constexpr auto kShifts = [] {
     std::array<std::array<uint8_t, 4>, 16> shifts{};
     for (int set = 0; set < 16; ++set) {
       for (int k = 0, place = 0; k < 4; ++k)
-        shifts[set][k] = set >> k & 1 ? ++place * kSignatureBits : 63;
+        shifts[set][k] = has_bit(set, k) ? ++place * kSignatureBits : kTopBit;
     }
     return shifts;
   }();
@@ -42,7 +49,7 @@ inline unsigned read_quarter(const KacheTree& tree, int64_t& next, bool present)
   const auto& shifts = kShifts[bits & kQuadrants];
   next += present + count_nibble(bits & kQuadrants);
   unsigned cells = 0;
-  for (int k = 0; k < 4; ++k) cells |= (bits >> shifts[k] & kQuadrants) << 4 * k;
+  for (int k = 0; k < 4; ++k) cells |= (bits >> shifts[k] & kQuadrants) << kNibbleBits * k;
   return cells;
 }
 
@@ -50,8 +57,8 @@ inline bool write_quarter(BitWriter& out, unsigned cells) {
   Word signatures = 0;
   int width = (cells != 0) * kSignatureBits;
   for (int k = 0; k < 4; ++k) {
-    const Word four = cells >> 4 * k & kQuadrants, any = four != 0;
-    signatures |= any << k | (four | any << 4) << width;
+    const Word four = cells >> kNibbleBits * k & kQuadrants, any = four != 0;
+    signatures |= any << k | (four | any << kLastLevelBit) << width;
     width += any * kSignatureBits;
   }
   out.append(signatures, width);
@@ -83,7 +90,7 @@ bool write_above(BitWriter& out, int level, int bottom, Part* first, Part* end, 
   return write_node(out, [&](Word quadrant) {
     Part* const start = first;
     first = std::partition_point(first, end, [&](const Part& part) {
-      return (part.code >> 2 * (level - bottom - 1) & 3) == quadrant;
+      return (part.code >> kZDigitBits * (level - bottom - 1) & kZDigitMask) == quadrant;
     });
     return write_above(out, level - 1, bottom, start, first, write);
   });

@@ -4,6 +4,9 @@ namespace cbm {
 namespace {
 
 constexpr int64_t kLeafNodes = 384;
+constexpr Word kThreeSignatures = (1 << 3 * kSignatureBits) - 1;
+
+int64_t side_of(int level) { return int64_t(1) << level; }
 
 Excess of_signature(unsigned signature) {
   const int8_t change = (signature & kLastLevel ? 0 : count_nibble(signature)) - 1;
@@ -16,10 +19,11 @@ Excess then(Excess a, Excess b) {
 
 // The paper's table T: the excess of every three signatures.
 const std::vector<Excess> kOfThree = [] {
-  std::vector<Excess> table(1 << 15);
+  std::vector<Excess> table(kThreeSignatures + 1);
   for (unsigned bits = 0; bits < table.size(); ++bits) {
-    table[bits] =
-        then(then(of_signature(bits & 31), of_signature(bits >> 5 & 31)), of_signature(bits >> 10));
+    table[bits] = then(then(of_signature(bits & kSignatureMask),
+                            of_signature(bits >> kSignatureBits & kSignatureMask)),
+                       of_signature(bits >> 2 * kSignatureBits));
   }
   return table;
 }();
@@ -29,7 +33,7 @@ int64_t leaves_of(int64_t nodes) { return ceil_div(nodes, kLeafNodes); }
 // Reads on towards `end`, and stops as soon as no subtree is `open`.
 int64_t scan(const KacheTree& tree, int64_t node, int64_t end, int& open) {
   for (; node + 3 <= end; node += 3) {
-    const Excess three = kOfThree[bits_at(tree.words, node * kSignatureBits) & 0x7FFF];
+    const Excess three = kOfThree[bits_at(tree.words, node * kSignatureBits) & kThreeSignatures];
     if (open + three.lowest <= 0) break;
     open += three.total;
   }
@@ -60,9 +64,9 @@ int64_t check_subtree(const Team& team, const KacheTree& tree, int64_t node, int
   const unsigned signature = tree.signature(node++);
   require((signature & kQuadrants) != 0 && (signature >= kLastLevel) == (level == 1),
           "a signature of the kache-tree is malformed");
-  const int64_t half = int64_t(1) << (level - 1);
+  const int64_t half = side_of(level - 1);
   for (int quadrant = 0; quadrant < 4; ++quadrant) {
-    if (!(signature >> quadrant & 1)) continue;
+    if (!has_bit(signature, quadrant)) continue;
     const int64_t below = rows - quadrant / 2 * half, beside = columns - quadrant % 2 * half;
     require(below > 0 && beside > 0, "the kache-tree has an entry outside its shape");
     if (level > 1) node = check_subtree(team, tree, node, level - 1, below, beside);
@@ -80,10 +84,10 @@ struct Search {
   int64_t visit(int64_t node, int level, int64_t top, int64_t left) {
     if (level == 8) team.poll();
     const unsigned signature = tree.signature(node++);
-    const int64_t half = int64_t(1) << (level - 1);
+    const int64_t half = side_of(level - 1);
     int unread = 0;
     for (int quadrant = 0; quadrant < 4; ++quadrant) {
-      if (!(signature >> quadrant & 1)) continue;
+      if (!has_bit(signature, quadrant)) continue;
       const int64_t row = top + quadrant / 2 * half, column = left + quadrant % 2 * half;
       const bool meets = row < range.bottom && row + half > range.top && column < range.right &&
                          column + half > range.left;
@@ -117,7 +121,7 @@ std::array<int64_t, 4> KacheTree::children(int64_t node) const {
   std::array<int64_t, 4> result = {kNone, kNone, kNone, kNone};
   int64_t child = kNone;
   for (int quadrant = 0; quadrant < 4 && node != kNone; ++quadrant) {
-    if (signature(node) >> quadrant & 1)
+    if (has_bit(signature(node), quadrant))
       result[quadrant] = child = child == kNone ? node + 1 : skip(child, 1);
   }
   return result;
@@ -138,8 +142,9 @@ std::vector<Excess> build_index(const Word* words, int64_t nodes) {
       lowest = std::min(lowest, total + next.lowest), total += next.total;
     };
     for (; node + 3 <= end; node += 3)
-      add(kOfThree[bits_at(words, node * kSignatureBits) & 0x7FFF]);
-    for (; node < end; ++node) add(of_signature(bits_at(words, node * kSignatureBits) & 31));
+      add(kOfThree[bits_at(words, node * kSignatureBits) & kThreeSignatures]);
+    for (; node < end; ++node)
+      add(of_signature(bits_at(words, node * kSignatureBits) & kSignatureMask));
     index.push_back({int8_t(total), int8_t(lowest)});
   }
   for (size_t first = 0, end = index.size(); end - first > 1; first = end, end = index.size()) {
@@ -154,7 +159,7 @@ int64_t count_entries(const Word* words, int64_t nodes) {
   int64_t entries = 0;
   for (int64_t node = 0; node < nodes; node += 12) {
     const Word twelve = bits_at(words, node * kSignatureBits);
-    entries += count_bits(twelve & (twelve >> 4 & kFirstBits) * kQuadrants);
+    entries += count_bits(twelve & (twelve >> kLastLevelBit & kFirstBits) * kQuadrants);
   }
   return entries;
 }

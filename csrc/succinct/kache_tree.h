@@ -15,7 +15,11 @@
 namespace cbm {
 
 constexpr int kSignatureBits = 5;
-constexpr unsigned kQuadrants = 15, kLastLevel = 16;
+constexpr int kLastLevelBit = 4;
+constexpr unsigned kQuadrants = 0b1111, kLastLevel = 1 << kLastLevelBit;
+constexpr unsigned kSignatureMask = kQuadrants | kLastLevel;
+// A place in Z order has one digit for each level: the quadrant.
+constexpr int kZDigitBits = 2, kZDigitMask = 0b11;
 // Every tree is at least this high, so that it is made of 8 × 8 blocks, a machine word each.
 constexpr int kBlockLevel = 3;
 
@@ -32,7 +36,9 @@ struct KacheTree {
   // The range min-max tree: the excess of each leaf of nodes, then of pairs of leaves, and so on.
   const Excess* index;
 
-  unsigned signature(int64_t node) const { return bits_at(words, node * kSignatureBits) & 31; }
+  unsigned signature(int64_t node) const {
+    return bits_at(words, node * kSignatureBits) & kSignatureMask;
+  }
 
   // The node after `count` whole subtrees, the first of which starts at `node`.
   int64_t skip(int64_t node, int count) const;

@@ -5,18 +5,32 @@
 namespace cbm {
 namespace {
 
+constexpr int kNodesPerWord = kWordBits / kNibbleBits;
+constexpr int kRankBits = 32, kWordsPerRank = 4, kNodesPerRank = kWordsPerRank * kNodesPerWord;
+
+// A signature as a 2 × 2 matrix. A column times a row, as integers, is their outer product.
+constexpr unsigned kAllCells = 0b1111, kLeftColumn = 0b0101, kTopRow = 0b0011;
+unsigned left_column(unsigned signature) { return signature & kLeftColumn; }
+unsigned right_column(unsigned signature) { return left_column(signature >> 1); }
+unsigned top_row(unsigned signature) { return signature & kTopRow; }
+unsigned bottom_row(unsigned signature) { return signature >> 2; }
+
 struct View {
   explicit View(const Word* tree)
       : nodes(tree[0]),
         words(tree + 1),
-        ranks(reinterpret_cast<const uint32_t*>(words + words_for_bits(4 * nodes))) {}
+        ranks(reinterpret_cast<const uint32_t*>(words + words_for_bits(kNibbleBits * nodes))) {}
 
-  unsigned signature(int64_t node) const { return words[node / 16] >> node % 16 * 4 & 15; }
+  unsigned signature(int64_t node) const {
+    return words[node / kNodesPerWord] >> node % kNodesPerWord * kNibbleBits & kAllCells;
+  }
 
   Index first_child(int64_t node) const {
-    Index rank = ranks[node / 64];
-    for (int64_t word = node / 64 * 4; word < node / 16; ++word) rank += count_bits(words[word]);
-    return 1 + rank + count_bits(words[node / 16] & low_bits(node % 16 * 4));
+    Index rank = ranks[node / kNodesPerRank];
+    for (int64_t word = node / kNodesPerRank * kWordsPerRank; word < node / kNodesPerWord; ++word)
+      rank += count_bits(words[word]);
+    return 1 + rank +
+           count_bits(words[node / kNodesPerWord] & low_bits(node % kNodesPerWord * kNibbleBits));
   }
 
   int64_t nodes;
@@ -25,13 +39,13 @@ struct View {
 };
 
 LevelOrder finish(BitWriter signatures) {
-  LevelOrder tree = {Word(as_count(signatures.size() / 4))};
+  LevelOrder tree = {Word(as_count(signatures.size() / kNibbleBits))};
   const std::vector<Word> words = signatures.finish();
   tree.insert(tree.end(), words.begin(), words.end());
   Word rank = 0;
   for (size_t k = 0; k < words.size(); rank += count_bits(words[k++])) {
-    if (k % 8 == 0) tree.push_back(rank);
-    if (k % 8 == 4) tree.back() |= rank << 32;
+    if (k % (2 * kWordsPerRank) == 0) tree.push_back(rank);
+    if (k % (2 * kWordsPerRank) == kWordsPerRank) tree.back() |= rank << kRankBits;
   }
   return tree;
 }
@@ -41,7 +55,7 @@ struct Levels {
   explicit Levels(int height) : levels(height + 1) {}
 
   bool add(int level, unsigned signature) {
-    if (signature != 0) levels[level].append(signature, 4);
+    if (signature != 0) levels[level].append(signature, kNibbleBits);
     return signature != 0;
   }
 
@@ -63,7 +77,7 @@ bool build(Pairs::iterator first, Pairs::iterator end, int level, Levels& out) {
   unsigned signature = 0;
   for (int quadrant = 0; quadrant < 4; ++quadrant) {
     const auto next = std::partition(first, end, [&](Pair cell) {
-      return (cell[0] >> (level - 1) & 1) * 2 + (cell[1] >> (level - 1) & 1) == quadrant;
+      return has_bit(cell[0], level - 1) * 2 + has_bit(cell[1], level - 1) == quadrant;
     });
     signature |= build(first, next, level - 1, out) << quadrant;
     first = next;
@@ -76,7 +90,7 @@ void list_cells(const View& tree, Index node, int level, Index row, Index column
   if (level == 0) return cells.push_back(row), cells.push_back(column);
   Index child = tree.first_child(node);
   for (int quadrant = 0; quadrant < 4; ++quadrant) {
-    if (tree.signature(node) >> quadrant & 1)
+    if (has_bit(tree.signature(node), quadrant))
       list_cells(tree, child++, level - 1, 2 * row + quadrant / 2, 2 * column + quadrant % 2,
                  cells);
   }
@@ -90,7 +104,7 @@ bool multiply(const View& a, const View& b, const Pairs& pairs, int level,
   for (Pairs& list : scratch[level]) list.clear();
   for (const auto& [i, j] : pairs) {
     const unsigned x = a.signature(i), y = b.signature(j),
-                   cells = (x & 5) * (y & 3) | (x >> 1 & 5) * (y >> 2);
+                   cells = left_column(x) * top_row(y) | right_column(x) * bottom_row(y);
     if (level == 1) signature |= cells;
     if (level == 1 || cells == 0) continue;
     const Index first_x = a.first_child(i), first_y = b.first_child(j);
@@ -128,7 +142,7 @@ std::vector<Index> level_order_cells(const Word* tree, int height) {
 LevelOrder level_order_sum(const Word* first, const Word* second, int height) {
   const View a(first), b(second);
   BitWriter out;
-  out.reserve(4 * (a.nodes + b.nodes));
+  out.reserve(kNibbleBits * (a.nodes + b.nodes));
   std::vector<uint8_t> queue(a.nodes + b.nodes + 5);
   queue[0] = (a.nodes > 0) | (b.nodes > 0) << 1;
   int64_t head = 0, tail = queue[0] != 0, next_a = 0, next_b = 0;
@@ -137,9 +151,9 @@ LevelOrder level_order_sum(const Word* first, const Word* second, int height) {
       const unsigned in_a = queue[head] & 1, in_b = queue[head] >> 1;
       const unsigned x = a.signature(next_a) * in_a, y = b.signature(next_b) * in_b;
       next_a += in_a, next_b += in_b;
-      out.append(x | y, 4);
+      out.append(x | y, kNibbleBits);
       for (int quadrant = 0; quadrant < 4 && level > 1; ++quadrant) {
-        const unsigned holders = (x >> quadrant & 1) | (y >> quadrant & 1) << 1;
+        const unsigned holders = has_bit(x, quadrant) | has_bit(y, quadrant) << 1;
         queue[tail] = holders;
         tail += holders != 0;
       }

@@ -5,12 +5,17 @@ namespace {
 
 constexpr int64_t kHeaderWords = 3, kOffsetEvery = 128;
 constexpr int64_t kMaxWords = int64_t(1) << 30;
+constexpr Word kMaxRadix = Word(1) << kTopBit;
+constexpr __uint128_t kWordValues = __uint128_t(1) << kWordBits;
 
 int digits_per_word(Word radix) {
   int digits = 0;
-  for (__uint128_t span = radix; span <= __uint128_t(1) << 64; span *= radix) ++digits;
+  for (__uint128_t span = radix; span <= kWordValues; span *= radix) ++digits;
   return digits;
 }
+
+bool is_power_of_two(Word radix) { return (radix & (radix - 1)) == 0; }
+Word digit_mask(Word power_of_two) { return power_of_two - 1; }
 
 Word power(Word radix, int exponent) {
   Word result = 1;
@@ -65,18 +70,18 @@ std::vector<Word> pack_counts(const Team& team, Codec codec, int64_t size, Span<
 PackedCounts::PackedCounts(Span<Word> words) {
   require(words.size() >= kHeaderWords && words[0] <= Word(Codec::kVariable));
   codec_ = Codec(words[0]), size_ = words[1], radix_ = words[2];
-  require(size_ >= 0 && size_ / 64 <= words.size() && radix_ >= 2 && radix_ <= Word(1) << 63);
+  require(size_ >= 0 && size_ / kWordBits <= words.size() && radix_ >= 2 && radix_ <= kMaxRadix);
   per_word_ = digits_per_word(radix_);
-  width_ = (radix_ & (radix_ - 1)) == 0 ? bit_length(radix_) - 1 : 0;
+  width_ = is_power_of_two(radix_) ? bit_length(radix_) - 1 : 0;
   digits_ = words.begin() + kHeaderWords;
   int64_t used = kHeaderWords + ceil_div(size_, per_word_);
   if (codec_ == Codec::kVariable) {
     const int64_t offsets = ceil_div(size_, kOffsetEvery) + 1;
-    require(width_ >= 1 && width_ <= 6 && used + offsets <= words.size());
+    require(width_ >= 1 && width_ <= kWordBitsLog2 && used + offsets <= words.size());
     offsets_ = words.begin() + used;
     values_ = offsets_ + offsets;
     value_bits_ = values_[-1];
-    require(value_bits_ / 64 <= Word(words.size()));
+    require(value_bits_ / kWordBits <= Word(words.size()));
     used += offsets + words_for_bits(value_bits_);
   }
   require(used == words.size());
@@ -90,13 +95,13 @@ Word PackedCounts::value_at(Word offset, Word length) const {
 int64_t PackedCounts::operator[](int64_t place) const {
   require(place >= 0 && place < size_);
   if (width_ == 0) return digits_[place / per_word_] / power(radix_, place % per_word_) % radix_;
-  const Word digit = digits_[place / per_word_] >> place % per_word_ * width_ & (radix_ - 1);
+  const Word digit = digits_[place / per_word_] >> place % per_word_ * width_ & digit_mask(radix_);
   if (codec_ != Codec::kVariable || digit == 0) return digit;
   Word offset = offsets_[place / kOffsetEvery];
   const int64_t first = place / kOffsetEvery * kOffsetEvery;
   for (int64_t word = first / per_word_, k = first % per_word_, left = place - first; left > 0;
        --left) {
-    offset += digits_[word] >> k * width_ & (radix_ - 1);
+    offset += digits_[word] >> k * width_ & digit_mask(radix_);
     if (++k == per_word_) ++word, k = 0;
   }
   return value_at(offset, digit);
@@ -118,7 +123,7 @@ void PackedCounts::unpack(const Team& team, std::vector<int64_t>& places,
     team.poll();
     int64_t place = first;
     for (Word rest = digits_[first / per_word_]; rest != 0; ++place) {
-      const Word digit = width_ ? rest & (radix_ - 1) : rest % radix_;
+      const Word digit = width_ ? rest & digit_mask(radix_) : rest % radix_;
       rest = width_ ? rest >> width_ : rest / radix_;
       if (digit == 0) continue;
       require(place < size_ && place < first + per_word_);
