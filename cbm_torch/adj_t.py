@@ -6,9 +6,9 @@ This tensor says yes and catches that call. Anything else works on a plain CSR c
 
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Any, NoReturn
+from typing import Any, NoReturn, overload
 
 import torch
 from torch import Tensor
@@ -24,7 +24,14 @@ WEIGHTS = "edge_weight"
 
 
 class CompressedTensor(Tensor):
-    """The `adj_t` that ToCBM sets. `matrix` is the CompressedMatrix inside."""
+    """The `adj_t` that ToCBM sets. `matrix` is the CompressedMatrix inside.
+
+    Both have shape [targets, sources].
+
+    >>> adj_t = CompressedTensor(cbm.compress(torch.ones(2, 3)))
+    >>> adj_t.layout, (adj_t @ torch.ones(3, 1)).tolist()
+    (torch.sparse_csr, [[3.0], [3.0]])
+    """
 
     matrix: CompressedMatrix
     attr: str | None  # the name under which ToCBM looked for weights
@@ -61,29 +68,33 @@ class CompressedTensor(Tensor):
     def t(self) -> "CompressedTensor":
         return self.T
 
-    def size(self, dim: int | None = None) -> Any:
+    @overload
+    def size(self, dim: None = None) -> torch.Size: ...
+    @overload
+    def size(self, dim: int) -> int: ...
+    def size(self, dim: int | None = None) -> torch.Size | int:
         return torch.Size(self.matrix.shape) if dim is None else self.matrix.shape[dim]
 
     def _nnz(self) -> int:
         return self.matrix.nnz
 
     def crow_indices(self) -> Tensor:
-        return self._expanded("crow_indices()").crow_indices()
+        return _expanded(self, "crow_indices()").crow_indices()
 
     def col_indices(self) -> Tensor:
-        return self._expanded("col_indices()").col_indices()
+        return _expanded(self, "col_indices()").col_indices()
 
     def values(self) -> Tensor:
-        return self._expanded("values()").values()
+        return _expanded(self, "values()").values()
 
     def to_dense(self, *args: Any, **kwargs: Any) -> Tensor:
         return self._as_csr().to_dense(*args, **kwargs)
 
-    def to_sparse_csr(self, *args: Any, **kwargs: Any) -> Tensor:
+    def to_sparse_csr(self, *args: object, **kwargs: object) -> Tensor:
         return self._as_csr()
 
     # The matrix never changes and suits every dtype, so copies of it are the same object.
-    def _itself(self, *args: Any, **kwargs: Any) -> "CompressedTensor":
+    def _itself(self, *args: object, **kwargs: object) -> "CompressedTensor":
         return self
 
     clone = detach = contiguous = detach_ = share_memory_ = pin_memory = __deepcopy__ = _itself
@@ -111,14 +122,14 @@ class CompressedTensor(Tensor):
 
     def to(self, *args: Any, **kwargs: Any) -> Tensor:
         stays = torch.empty(0, device="cpu").to(*args, **kwargs).is_cpu
-        return self if stays else self._expanded("Another device").to(*args, **kwargs)
+        return self if stays else _expanded(self, "Another device").to(*args, **kwargs)
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: object) -> tuple[type, tuple[object, ...]]:
         if self.attr == WEIGHTS and not self.tied:
             return CompressedTensor, (self.matrix,)
         return CompressedTensor, (self.matrix, self.attr, self.tied)
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
+    def __repr__(self, *, tensor_contents: object = None) -> str:  # type: ignore[override]
         return f"CompressedTensor({self.matrix})"
 
     def __format__(self, spec: str) -> str:
@@ -126,8 +137,12 @@ class CompressedTensor(Tensor):
 
     @classmethod
     def __torch_function__(
-        cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
+        cls,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> object:
         if func in _PRODUCTS and len(args) >= 2 and isinstance(args[0], cls):
             return sparse_mm(args[0].matrix, *args[1:], **(kwargs or {}))
         if func.__name__ in ("__get__", "dim", "numel", "__len__", "is_floating_point", "cpu"):
@@ -137,8 +152,12 @@ class CompressedTensor(Tensor):
 
     @classmethod
     def __torch_dispatch__(  # type: ignore[override]
-        cls, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
+        cls,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> object:
         if func in (_aten.detach.default, _aten.alias.default):
             return CompressedTensor(args[0].matrix)
         return _on_csr(func, args, kwargs)
@@ -150,17 +169,6 @@ class CompressedTensor(Tensor):
         return torch.sparse_csr_tensor(
             indptr, indices, values, matrix.shape, check_invariants=False
         )
-
-    def _expanded(self, cause: str) -> Tensor:
-        plain = self._as_csr()
-        warnings.warn(
-            f"{cause} expands the compressed adj_t to plain CSR, which loses the speed, and whose "
-            "self loops GCN counts differently from those in edge_index. Layers that normalise by "
-            "themselves need cbm_torch.accelerate(model); attention layers are better off with "
-            "edge_index.",
-            stacklevel=3,
-        )
-        return plain
 
 
 class StaleTensor(CompressedTensor):
@@ -187,7 +195,11 @@ class StaleTensor(CompressedTensor):
             "beside other edges on purpose, make it with remove_edge_index=True."
         )
 
-    def size(self, dim: int | None = None) -> Any:
+    @overload
+    def size(self, dim: None = None) -> torch.Size: ...
+    @overload
+    def size(self, dim: int) -> int: ...
+    def size(self, dim: int | None = None) -> torch.Size | int:
         return self.former.size(dim)
 
     def to(self, *args: object, **kwargs: object) -> Tensor:
@@ -205,15 +217,29 @@ def as_made(adj_t: CompressedTensor) -> CompressedTensor:
     return adj_t.former if isinstance(adj_t, StaleTensor) else adj_t
 
 
-def _on_csr(func: Any, args: tuple[Any, ...], kwargs: Any) -> Any:
+def _expanded(adj_t: CompressedTensor, cause: str) -> Tensor:
+    plain = adj_t.to_sparse_csr()
+    warnings.warn(
+        f"{cause} expands the compressed adj_t to plain CSR, which loses the speed, and whose "
+        "self loops GCN counts differently from those in edge_index. Layers that normalise by "
+        "themselves need cbm_torch.accelerate(model); attention layers are better off with "
+        "edge_index.",
+        stacklevel=3,
+    )
+    return plain
+
+
+def _on_csr(
+    func: Callable[..., object], args: tuple[Any, ...], kwargs: dict[str, Any] | None
+) -> object:
     name = func.__name__.split(".")[0]
     writes = name in ("__setitem__", "__set__") or (name.endswith("_") and not name.endswith("__"))
     target = args[0] if writes else (kwargs or {}).get("out")
     if isinstance(target, CompressedTensor):
         raise TypeError(f"a compressed adj_t cannot be changed in place, as {name} would")
 
-    def plain(value: Any) -> Any:
-        return value._expanded(f"{name}()") if isinstance(value, CompressedTensor) else value
+    def plain(value: object) -> object:
+        return _expanded(value, f"{name}()") if isinstance(value, CompressedTensor) else value
 
     args, kwargs = pytree.tree_map(
         plain, (args, kwargs or {}), is_leaf=lambda value: isinstance(value, Tensor)
@@ -221,8 +247,9 @@ def _on_csr(func: Any, args: tuple[Any, ...], kwargs: Any) -> Any:
     return func(*args, **kwargs)
 
 
-def _unflatten(leaves: Iterable[Any], context: None) -> CompressedTensor:
-    return CompressedTensor(*leaves)
+def _unflatten(leaves: Iterable[CompressedMatrix], context: None) -> CompressedTensor:
+    (matrix,) = leaves
+    return CompressedTensor(matrix)
 
 
 register_tree(CompressedTensor, lambda tensor: ([tensor.matrix], None), _unflatten)

@@ -11,14 +11,29 @@ from cbm_torch._core.plan import NO_PARENT, Plan
 
 @dataclass(frozen=True)
 class Report:
-    method: str  # for "auto", the method that it chose
+    """Attributes:
+        method: the method that made the plan; for "auto", the one that it chose.
+        nnz: the entries before compression.
+        entries: the terms of the plan.
+        shared_sums: how many sums the plan computes for rows to share.
+        depth: the most parents and shared sums between a row and an input.
+        nbytes: the matrix's size in bytes.
+        subtracts: whether any term is subtracted.
+        expected_gain: over the same kernel on the uncompressed matrix, by the cost model.
+
+    >>> report = cbm.compress(torch.ones(100, 100), "cbm").report()
+    >>> report.nnz, report.entries
+    (10000, 100)
+    """
+
+    method: str
     nnz: int
     entries: int
     shared_sums: int
-    depth: int  # the most parents and shared sums between a row and an input
+    depth: int
     nbytes: int
     subtracts: bool
-    expected_gain: float  # over the same kernel on the uncompressed matrix, by the cost model
+    expected_gain: float
 
 
 def describe(plan: Plan, method: str, nnz: int, nbytes: int) -> Report:

@@ -1,8 +1,8 @@
 """PyG transforms."""
 
-from typing import Any
+from typing import Any, TypeVar
 
-from torch_geometric.data import Batch
+from torch_geometric.data import Batch, Data, HeteroData
 from torch_geometric.transforms import BaseTransform
 
 from cbm_torch import _registrations  # noqa: F401
@@ -12,6 +12,8 @@ from cbm_torch._pyg_data.convert import convert
 from cbm_torch.adj_t import CompressedTensor
 
 __all__ = ["ToCBM"]
+
+_Data = TypeVar("_Data", bound=Data | HeteroData)
 
 
 class ToCBM(BaseTransform):
@@ -26,6 +28,14 @@ class ToCBM(BaseTransform):
         attr: the name of the edge weights, if the graph has them.
         remove_edge_index: whether to delete `edge_index` and those weights.
         method, options: as in `compress`, with `subtract` among the options.
+
+    Returns:
+        When called, a shallow copy of the data, whose `adj_t` has shape [targets, sources].
+
+    >>> from torch_geometric.data import Data
+    >>> data = cbm.transforms.ToCBM()(Data(edge_index=torch.tensor([[0, 1], [2, 2]]), num_nodes=3))
+    >>> torch.sparse.mm(data.adj_t, torch.ones(3, 1)).tolist()
+    [[0.0], [0.0], [2.0]]
     """
 
     def __init__(
@@ -47,7 +57,7 @@ class ToCBM(BaseTransform):
         self.method = method
         self.options = options
 
-    def forward(self, data: Any) -> Any:
+    def forward(self, data: _Data) -> _Data:
         recipe = Recipe.checked(self.method, **self.options)
         for store in data.edge_stores:
             if "edge_index" in store:

@@ -6,7 +6,7 @@ talk through three shared cells (`Monitor` in csrc/core/team.h).
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -61,10 +61,10 @@ def watch(build: Callable[[Progress], T], entries: int, show: bool | None) -> T:
             progress.cells[_STOP] = 1
 
 
-def interruptible(operator: Any, work: int, *arguments: Any) -> Any:
+def interruptible(operator: Callable[..., T], work: int, *arguments: object) -> T:
     """Runs a native operator so that Ctrl-C can stop it, if `work` says that it may take long."""
 
-    def run(progress: Progress) -> Any:
+    def run(progress: Progress) -> T:
         with lasting_tensors():
             return operator(*arguments, progress.begin("working"))
 

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,17 +10,33 @@ from cbm_torch._storage.base import ALONE, Holders
 from cbm_torch._storage.public import M
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
 
+Iterate = Tensor | tuple[Tensor, ...]
+
 
 class ConvergenceError(RuntimeError):
-    """An iteration stopped short. `residual` says how far, and `last` is its last iterate."""
+    """An iteration stopped short. `residual` says how far, and `last` is its last iterate.
 
-    def __init__(self, message: str, residual: float = float("nan"), last: Any = None) -> None:
+    Attributes:
+        residual: what was to fall below `tol`.
+        last: in the form of the function's result, or None if the solver left none.
+
+    >>> path = cbm.from_edge_index(torch.tensor([[0, 1], [1, 2]]))
+    >>> try:
+    ...     cbm.pagerank(path, max_iter=1)
+    ... except cbm.ConvergenceError as error:
+    ...     print(error.residual > 1e-10, error.last.shape)
+    True torch.Size([3])
+    """
+
+    def __init__(
+        self, message: str, residual: float = float("nan"), last: Iterate | None = None
+    ) -> None:
         super().__init__(message)
         self.residual = residual
         self.last = last
 
 
-def not_converged(name: str, residual: float, tol: float, last: Any) -> ConvergenceError:
+def not_converged(name: str, residual: float, tol: float, last: Iterate) -> ConvergenceError:
     message = f"{name} did not converge: the residual is {residual:.3g}, above tol={tol:g}"
     return ConvergenceError(
         f"{message}. Raise max_iter or tol; `last` has the iterate.", residual, last
@@ -41,7 +56,7 @@ def iterate(
     return x, residual
 
 
-def check_type(A: Any, kind: type = CompressedMatrix) -> None:
+def check_type(A: object, kind: type = CompressedMatrix) -> None:
     if not isinstance(A, kind):
         advice = "see compress()" if matrix_inside(A) is None else "pass adj_t.matrix.T"
         raise TypeError(f"A must be a CompressedMatrix, not {type(A).__name__}; {advice}")
@@ -71,22 +86,22 @@ def inverse(values: Tensor) -> Tensor:
     return torch.where(values > 0, values.reciprocal(), 0)
 
 
-def check_limits(tol: Any, max_iter: Any) -> None:
+def check_limits(tol: object, max_iter: object) -> None:
     if not (isinstance(tol, numbers.Real) and float(tol) > 0):
         raise ValueError(f"tol must be a positive number, not {tol!r}")
     check_count(max_iter, "max_iter", 1)
 
 
-def check_count(value: Any, name: str, least: int = 0) -> None:
+def check_count(value: object, name: str, least: int = 0) -> None:
     if not (isinstance(value, numbers.Integral) and int(value) >= least):
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
 
 
-def check_damping(damping: Any) -> None:
+def check_damping(damping: object) -> None:
     if not (isinstance(damping, numbers.Real) and 0 <= float(damping) < 1):
         raise ValueError(f"damping must be at least 0 and below 1, not {damping!r}")
 
 
-def check_method(method: Any, *known: str) -> None:
+def check_method(method: object, *known: str) -> None:
     if method not in known:
         raise ValueError(f"method must be one of {', '.join(known)}, not {method!r}")

@@ -24,7 +24,19 @@ _LAZINESS = 0.25
 def hits(A: CompressedMatrix, tol: float = 1e-10, *, max_iter: int = 1000) -> Scores:
     """(hubs, authorities): the top singular vectors of A, in float64, each adding up to 1.
 
-    A graph without links gives zeros. `tol` bounds the L1 change of the last step.
+    A graph without links gives zeros.
+
+    Args:
+        A: a square matrix in which A[i, j] counts the links i → j.
+        tol: bounds the L1 change of the last step.
+        max_iter: after this many steps, ConvergenceError is raised.
+
+    Returns:
+        Two vectors of shape [nodes].
+
+    >>> star = cbm.from_edge_index(torch.tensor([[0, 0], [1, 2]]))
+    >>> [scores.tolist() for scores in cbm.hits(star)]
+    [[1.0, 0.0, 0.0], [0.0, 0.5, 0.5]]
     """
     A = common.links(A)
     common.check_limits(tol, max_iter)
@@ -56,10 +68,19 @@ def salsa(
     Each adds up to 1. A component's share is its share of all hubs, or of all authorities.
 
     Args:
+        A: a square matrix in which A[i, j] counts the links i → j.
         tol: bounds the L1 change of the last step.
         method: "direct" uses the known limit, a node's share of its component's links. "power"
             runs the walk, and "markov" runs it on the graph of virtual nodes. Both are slow on
             graphs that mix slowly.
+        max_iter: after this many steps, ConvergenceError is raised.
+
+    Returns:
+        Two float64 vectors of shape [nodes].
+
+    >>> star = cbm.from_edge_index(torch.tensor([[0, 0], [1, 2]]))
+    >>> [scores.tolist() for scores in cbm.salsa(star)]
+    [[1.0, 0.0, 0.0], [0.0, 0.5, 0.5]]
     """
     A = common.links(A)
     common.check_limits(tol, max_iter)

@@ -56,6 +56,9 @@ def pagerank(
         start: a first guess, such as the scores before the graph changed.
         max_iter: after this many steps, ConvergenceError is raised.
 
+    Returns:
+        Scores of shape [nodes] or [nodes, k]. Each column adds up to 1.
+
     >>> cbm.pagerank(cbm.from_edge_index(torch.tensor([[0, 1], [1, 0]])))
     tensor([0.5000, 0.5000], dtype=torch.float64)
     """

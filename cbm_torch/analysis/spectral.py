@@ -29,7 +29,16 @@ def eigenvectors(
 
     They are float64 if A is symmetric, and complex128 otherwise. Each vector has length 1, and its
     first entry of the largest modulus is positive. Unless a scale is negative, the first vector has
-    no negative entry. `tol` bounds each residual, relative to the norm of A.
+    no negative entry.
+
+    Args:
+        A: a square matrix.
+        k: how many to find.
+        tol: bounds each residual, relative to the norm of A.
+        max_iter: after this many steps, ConvergenceError is raised.
+
+    Returns:
+        Values of shape [k], and vectors of shape [nodes, k].
 
     >>> cbm.eigenvectors(cbm.compress(torch.ones(4, 4)))[1].T
     tensor([[0.5000, 0.5000, 0.5000, 0.5000]], dtype=torch.float64)
@@ -60,7 +69,19 @@ def singular_vectors(
     """(U, s, V) for the k largest singular values, largest first: A V = U diag(s). Any shape.
 
     The columns of V are signed like eigenvectors. Unless a scale is negative, the first columns of
-    U and V have no negative entry. `tol` bounds each residual of AᵀA, relative to its norm.
+    U and V have no negative entry.
+
+    Args:
+        A: of shape [rows, columns].
+        k: how many to find.
+        tol: bounds each residual of AᵀA, relative to its norm.
+        max_iter: after this many steps, ConvergenceError is raised.
+
+    Returns:
+        U of shape [rows, k], s of shape [k] and V of shape [columns, k], in float64.
+
+    >>> cbm.singular_vectors(cbm.compress(torch.ones(4, 9)))[1].round(decimals=6)
+    tensor([6.], dtype=torch.float64)
     """
     A = _checked(A, k, tol, max_iter, square=False)
     is_wide = A.shape[0] < A.shape[1]
@@ -90,7 +111,20 @@ def laplacian_eigenvectors(
 ) -> tuple[Tensor, Tensor]:
     """The k smallest eigenvalues of D - A, smallest first, and their vectors as columns.
 
-    A must be symmetric. `tol` bounds each residual, relative to the largest degree.
+    D holds the row sums of A on its diagonal.
+
+    Args:
+        A: a symmetric matrix.
+        k: how many to find.
+        tol: bounds each residual, relative to the largest degree.
+        max_iter: after this many steps, ConvergenceError is raised.
+
+    Returns:
+        Values of shape [k], and vectors of shape [nodes, k], in float64.
+
+    >>> values, vectors = cbm.laplacian_eigenvectors(cbm.compress(torch.ones(3, 3)))
+    >>> round(values[1].item(), 6), vectors.shape
+    (3.0, torch.Size([3, 2]))
     """
     A = _checked(A, k, tol, max_iter, square=True)
     if not _is_symmetric(A):

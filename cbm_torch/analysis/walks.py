@@ -1,25 +1,32 @@
 """What lies a few steps from a node."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from cbm_torch._ops import kernel
 from cbm_torch.analysis import common
-from cbm_torch.analysis.distributions import node_weights, normalised
+from cbm_torch.analysis.distributions import Weights, node_weights, normalised
 from cbm_torch.matrix import CompressedMatrix
 
 _BITS = 32
 _BITS_SET = np.array([bin(value).count("1") for value in range(256)], np.uint8)
 
 
-def random_walk(A: CompressedMatrix, start: Any, steps: int) -> Tensor:
+def random_walk(A: CompressedMatrix, start: Weights, steps: int) -> Tensor:
     """Where a random walk is after so many steps. It stays at a node that has no links.
 
     Args:
+        A: a square matrix in which A[i, j] counts the links i → j.
         start: weights of shape [nodes] or [nodes, k], or a dict from node to weight.
+        steps: how many links the walk follows.
+
+    Returns:
+        Probabilities in float64, of shape [nodes] or [nodes, k].
+
+    >>> star = cbm.from_edge_index(torch.tensor([[0, 0], [1, 2]]))
+    >>> cbm.random_walk(star, {0: 1}, steps=1).tolist()
+    [0.0, 0.5, 0.5]
     """
     A = common.links(A)
     common.check_count(steps, "steps")
@@ -40,6 +47,19 @@ def neighbourhood_sizes(
     After Flajolet and Martin, "Probabilistic Counting Algorithms for Data Base Applications": each
     node sets one bit in each sketch, bit b with chance 2^-(b + 1), and a step ORs the sketches
     along the links. The relative error is about 0.7 / √sketches. A's scales play no part.
+
+    Args:
+        A: a square matrix in which A[i, j] counts the links i → j.
+        steps: the most links on a path.
+        sketches: how many each node keeps, at 4 bytes each.
+        seed: of the random bits.
+
+    Returns:
+        A float64 vector of shape [nodes].
+
+    >>> path = cbm.from_edge_index(torch.tensor([[0, 1], [1, 2]]))
+    >>> cbm.neighbourhood_sizes(path, steps=2, sketches=1024).round().tolist()
+    [3.0, 2.0, 1.0]
     """
     A = common.constant(A)
     common.check_count(steps, "steps")

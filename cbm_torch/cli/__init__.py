@@ -5,12 +5,15 @@ import json
 import os
 import sys
 import warnings
-from typing import Any
+from collections.abc import Mapping
 
 from cbm_torch.cli.arguments import parser
 
+# What a command returns: the result for --json, and the same as text.
+Output = tuple[Mapping[str, object], str]
 
-def say(message: Any) -> None:
+
+def say(message: object) -> None:
     """Progress, warnings and errors: one line each, on standard error."""
     print("cbm-torch:", " ".join(str(message).split()), file=sys.stderr, flush=True)
 

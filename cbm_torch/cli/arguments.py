@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from cbm_torch import __version__
 
@@ -35,7 +35,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--json", action="store_true", help="print the result as JSON")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> Callable[..., Any]:
+    def command(name: str, purpose: str) -> Callable[..., argparse.Action]:
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add = sub.add_argument
         add("file", help="an edge list, Matrix Market, METIS, .npz, BVGraph or saved file")

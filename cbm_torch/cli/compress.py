@@ -3,14 +3,14 @@
 import argparse
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from cbm_torch._core.recipe import Recipe
+from cbm_torch.cli import Output
 from cbm_torch.cli.source import open_source
 from cbm_torch.io import saved
 
 
-def run(args: argparse.Namespace) -> tuple[Any, str]:
+def run(args: argparse.Namespace) -> Output:
     Recipe.checked(args.method)
     source = open_source(args)
     A = source.compressed(args.method, args.subtract)

@@ -6,7 +6,7 @@ import math
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,7 @@ import torch
 from cbm_torch._core import csr
 from cbm_torch._core.compressors import METHODS
 from cbm_torch._core.weights import factor
-from cbm_torch.cli import say, timing
+from cbm_torch.cli import Output, say, timing
 from cbm_torch.cli.source import open_source
 from cbm_torch.construct import compress
 from cbm_torch.matrix import CompressedMatrix, matmul
@@ -26,7 +26,28 @@ _PLOTTED_WIDTHS = (1, 4, 16, 64, 256)
 _WORTHWHILE = 1.2
 
 
-def run(args: argparse.Namespace) -> tuple[Any, str]:
+class _Trial(TypedDict):
+    entries: int
+    nbytes: int
+    build_seconds: float
+    speedup: float
+
+
+class _Findings(TypedDict):
+    rows: int
+    columns: int
+    nnz: int
+    symmetric: bool
+    clustering: float | None
+    weights_compress: bool
+    width: int
+    threads: int
+    stock_seconds: float
+    methods: dict[str, _Trial]
+    recommendation: str
+
+
+def run(args: argparse.Namespace) -> Output:
     if args.plot and not find_spec("matplotlib"):
         raise ImportError("--plot needs matplotlib: pip install matplotlib")
     matrix = csr.to_csr(open_source(args).to_scipy())
@@ -41,7 +62,7 @@ def run(args: argparse.Namespace) -> tuple[Any, str]:
     say("measuring")
     times = _measure(pattern, matrices, args.width)
 
-    result: dict[str, Any] = {
+    result: _Findings = {
         "rows": matrix.shape[0],
         "columns": matrix.shape[1],
         "nnz": matrix.nnz,
@@ -60,6 +81,7 @@ def run(args: argparse.Namespace) -> tuple[Any, str]:
             }
             for method, (seconds, A) in builds.items()
         },
+        "recommendation": "",
     }
     result["recommendation"] = _recommendation(result, times, matrices["auto"].report().method)
     if args.plot:
@@ -97,7 +119,7 @@ def _clustering(pattern: sp.csr_array) -> float | None:
     return float(graph[pairs].sum()) / _SAMPLES if len(nodes) else 0.0
 
 
-def _recommendation(result: dict[str, Any], times: dict[str, float], chosen: str) -> str:
+def _recommendation(result: _Findings, times: dict[str, float], chosen: str) -> str:
     gain, kernel_gain = times["stock"] / times["auto"], times["stock"] / times["none"]
     if not result["weights_compress"]:
         return (
@@ -117,7 +139,7 @@ def _recommendation(result: dict[str, Any], times: dict[str, float], chosen: str
     return "Keep the stock product: cbm-torch gains little or nothing on this graph at this width."
 
 
-def _described(result: dict[str, Any]) -> str:
+def _described(result: _Findings) -> str:
     kind = "symmetric" if result["symmetric"] else "not symmetric"
     lines = [f"{result['rows']:,} × {result['columns']:,}, {result['nnz']:,} entries, {kind}"]
     if result["clustering"] is not None:

@@ -3,10 +3,9 @@
 import argparse
 import csv
 from pathlib import Path
-from typing import Any
 
 from cbm_torch.analysis.pagerank import pagerank
-from cbm_torch.cli import say
+from cbm_torch.cli import Output, say
 from cbm_torch.cli.source import open_source
 from cbm_torch.io.atomic import replacing
 from cbm_torch.matrix import CompressedMatrix
@@ -14,7 +13,7 @@ from cbm_torch.matrix import CompressedMatrix
 _FORMULA_STARTS = tuple("=+-@\t\r\n＝＋－＠")  # noqa: RUF001
 
 
-def run(args: argparse.Namespace) -> tuple[Any, str]:
+def run(args: argparse.Namespace) -> Output:
     source = open_source(args)
     # One solve does not earn back a compression, so a graph file runs on the kernel as it is.
     A = source.matrix if isinstance(source.matrix, CompressedMatrix) else source.compressed("none")

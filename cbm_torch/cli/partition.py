@@ -2,16 +2,15 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from cbm_torch._core import csr
-from cbm_torch.cli import say
+from cbm_torch.cli import Output, say
 from cbm_torch.cli.source import open_source
 from cbm_torch.distributed.files import write_shards
 from cbm_torch.distributed.partition import partition
 
 
-def run(args: argparse.Namespace) -> tuple[Any, str]:
+def run(args: argparse.Namespace) -> Output:
     source = open_source(args)
     matrix = csr.to_csr(source.to_scipy())
     if not csr.holds_counts(matrix):

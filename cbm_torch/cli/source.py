@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,7 +27,7 @@ _READING = (
 
 
 class Source(NamedTuple):
-    matrix: Any  # SciPy CSR, or a saved object
+    matrix: sp.csr_array | saved.Saveable
     ids: np.ndarray
 
     def to_scipy(self) -> sp.csr_array:

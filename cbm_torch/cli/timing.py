@@ -5,11 +5,13 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import scipy.sparse as sp
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 def torch_csr(matrix: sp.csr_array, scale: Tensor | None = None) -> Tensor:
@@ -35,7 +37,7 @@ def stock_products(csr: Tensor, x: Tensor) -> dict[str, Callable[[], Tensor]]:
 
 
 def race(
-    contenders: Mapping[str, Callable[[], Any]], seconds: float, rounds: int = 5
+    contenders: Mapping[str, Callable[[], object]], seconds: float, rounds: int = 5
 ) -> dict[str, float]:
     """Median seconds. Contenders take turns after a warm-up, so that noise falls on all alike."""
     times: dict[str, list[float]] = {name: [] for name in contenders}
@@ -50,7 +52,7 @@ def race(
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+def timed(work: Callable[[], T]) -> tuple[float, T]:
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result

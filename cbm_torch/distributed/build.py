@@ -2,13 +2,14 @@
 
 import itertools
 import operator
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
+import torch.distributed as dist
 
 from cbm_torch._core import csr
+from cbm_torch._core.types import MatrixLike
 from cbm_torch.construct import compress
 from cbm_torch.distributed._storage import Boundary, ShardedStorage
 from cbm_torch.distributed.matrix import ShardedMatrix
@@ -17,20 +18,31 @@ from cbm_torch.matrix import CompressedMatrix
 
 
 def shard(
-    local_rows: Any,
+    local_rows: MatrixLike | CompressedMatrix,
     method: str = "auto",
     *,
     local_columns: int | None = None,
-    group: Any = None,
-    **options: Any,
+    group: "dist.ProcessGroup | None" = None,
+    subtract: bool | None = None,
+    progress: bool | None = None,
+    **options: int,
 ) -> ShardedMatrix:
     """Joins each rank's rows, in the order of the ranks, into one matrix. All ranks must call it.
 
     Args:
         local_rows: this rank's consecutive rows, with all columns, as counts. There may be none.
-        method, options: as in `compress`.
+        method, subtract, progress, options: as in `compress`.
         local_columns: how many rows of x this rank holds. A square matrix has x split as its rows.
         group: a process group on Gloo; by default, all ranks.
+
+    Returns:
+        A `ShardedMatrix` of shape [the rows of all ranks, columns].
+
+    >>> import torch.distributed as dist
+    >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    >>> cbm.distributed.shard(torch.ones(2, 3), local_columns=3) @ torch.ones(3)
+    tensor([3., 3.])
+    >>> dist.destroy_process_group()
     """
     ranks = Ranks(group)
     with ranks.together() as facts:
@@ -52,7 +64,10 @@ def shard(
     starts = [0, *itertools.accumulate(widths)]
     with ranks.together():
         own, remote, rows, needed = _split(matrix, starts[ranks.rank], starts[ranks.rank + 1])
-        local, outer = (compress(part, method, **options).storage for part in (own, remote))
+        local, outer = (
+            compress(part, method, subtract=subtract, progress=progress, **options).storage
+            for part in (own, remote)
+        )
     receiving = np.diff(np.searchsorted(needed, starts)).tolist()
     one_each = [1] * ranks.size
     sending = ranks.swap(torch.tensor(receiving), one_each, one_each)().tolist()

@@ -2,11 +2,11 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import torch
+import torch.distributed as dist
 import xxhash
 from torch import Tensor
 
@@ -37,13 +37,35 @@ def write_shards(
 
 
 def load_shard(
-    folder: str | os.PathLike[str], method: str = "auto", *, group: Any = None, **options: Any
+    folder: str | os.PathLike[str],
+    method: str = "auto",
+    *,
+    local_columns: int | None = None,
+    group: "dist.ProcessGroup | None" = None,
+    subtract: bool | None = None,
+    progress: bool | None = None,
+    **options: int,
 ) -> tuple[ShardedMatrix, Tensor, np.ndarray]:
     """Opens this rank's file from `cbm-torch partition`. All ranks must call it.
+
+    Args:
+        folder: holds a shard for each rank.
+        method, local_columns, group, subtract, progress, options: as in `shard`.
 
     Returns:
         The matrix; the indices of this rank's nodes in the whole graph, with which to pick its rows
         of the features; and their ids in the graph's file.
+
+    >>> from cbm_torch.cli import main  # the `cbm-torch` command
+    >>> np.savetxt("links.txt", [[10, 20], [20, 30]], fmt="%d")
+    >>> main(["partition", "links.txt", "-n", "1", "-o", "shards"])  # doctest: +ELLIPSIS
+    shards: 1 shards ...
+    >>> import torch.distributed as dist
+    >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    >>> A, nodes, ids = cbm.distributed.load_shard("shards")
+    >>> A.shape, nodes.tolist(), ids.tolist()
+    ((3, 3), [0, 1, 2], [10, 20, 30])
+    >>> dist.destroy_process_group()
     """
     ranks = Ranks(group)
     with ranks.together() as facts:
@@ -54,7 +76,15 @@ def load_shard(
         part, parts, facts["which cut their shards are from"] = extras["cut"].tolist()
         if (part, parts) != (ranks.rank, ranks.size):
             raise ValueError(f"rank {ranks.rank} of {ranks.size} was given shard {part} of {parts}")
-    matrix = shard(rows, method, group=group, **options)
+    matrix = shard(
+        rows,
+        method,
+        group=group,
+        subtract=subtract,
+        progress=progress,
+        local_columns=local_columns,
+        **options,
+    )
     return matrix, torch.from_numpy(extras["nodes"]), extras["ids"]
 
 

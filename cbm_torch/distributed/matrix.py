@@ -12,6 +12,15 @@ class ShardedMatrix(Matrix):
     """Make one with `shard`. Vectors, features and scales are each rank's own part.
 
     All ranks must make the same products in the same order, backward passes included.
+
+    `shape` is that of the whole. `A @ x` takes this rank's rows of x, and gives its rows of A x.
+
+    >>> import torch.distributed as dist
+    >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    >>> A = cbm.distributed.shard(torch.tensor([[0.0, 2.0], [1.0, 0.0]]))
+    >>> (A.T @ torch.ones(2)).tolist(), A.degrees().tolist()
+    ([1.0, 2.0], [2.0, 1.0])
+    >>> dist.destroy_process_group()
     """
 
     storage: ShardedStorage

@@ -6,7 +6,6 @@ ranks first compare a few numbers of fixed size, and then all go on or all raise
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -18,7 +17,7 @@ _FACTS = 8
 
 
 class Ranks(Holders):
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: "dist.ProcessGroup | None") -> None:
         if not (dist.is_available() and dist.is_initialized()):
             raise ValueError(
                 'call torch.distributed.init_process_group("gloo") first, under torchrun'

@@ -13,11 +13,21 @@ _MAX_BARE_NODES, _NODES_PER_ENTRY = 2**26, 16
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`matrix[i, j]` counts or weighs the edges from `ids[i]` to `column_ids[j]`."""
+    """`matrix[i, j]` counts or weighs the edges from `ids[i]` to `column_ids[j]`.
+
+    Attributes:
+        matrix: SciPy CSR of shape [sources, targets].
+        ids: of shape [sources]: what the file calls each.
+        column_ids: of shape [targets]. `ids` itself, unless the graph is bipartite or rectangular.
+
+    >>> np.savetxt("link.txt", [[10, 20]], fmt="%d")
+    >>> cbm.read_graph("link.txt").column_ids.tolist()
+    [10, 20]
+    """
 
     matrix: sp.csr_array
     ids: np.ndarray
-    column_ids: np.ndarray  # `ids` itself, unless the graph is bipartite or rectangular
+    column_ids: np.ndarray
 
 
 def numbered(matrix: sp.csr_array, first: int) -> Graph:

@@ -36,6 +36,7 @@ def read_graph(
     the line and the cause. Arguments left as None are worked out from the file.
 
     Args:
+        path: of the file.
         format: "edgelist", "mtx", "metis", "npz" or "bvgraph".
         weights: False to count each edge as 1 in any format. For an edge list, also the column of
             weights: its title, its index from 0, or True for "weight" or else the third.
@@ -48,6 +49,14 @@ def read_graph(
         names: whether ids are text, even where they look like numbers.
         delimiter: one character; a space means any run of spaces and tabs.
         comments: whether lines that start with #, % or // are comments.
+
+    Returns:
+        A `Graph`, whose `matrix[i, j]` counts or weighs the edges from `ids[i]` to `column_ids[j]`.
+
+    >>> np.savetxt("links.txt", [[10, 20], [20, 30]], fmt="%d")
+    >>> graph = cbm.read_graph("links.txt")
+    >>> graph.ids.tolist(), graph.matrix.toarray().tolist()
+    ([10, 20, 30], [[0, 1, 0], [0, 0, 1], [0, 0, 0]])
     """
     if format is not None and format not in FORMATS:
         raise ValueError(f"format must be one of {', '.join(FORMATS)}, not {format!r}")

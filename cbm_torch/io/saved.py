@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 import safetensors.torch
@@ -22,7 +22,7 @@ from cbm_torch.succinct.kache_tree import KacheTree
 from cbm_torch.succinct.multigraph import PackedMultigraph
 
 Saveable = CompressedMatrix | KacheTree | PackedMultigraph
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in get_args(Saveable)}
+_KINDS: dict[str, type[Saveable]] = {kind.__name__: kind for kind in get_args(Saveable)}
 _EXTRA = "extra."
 
 
@@ -30,12 +30,29 @@ def save(obj: Saveable, path: str | os.PathLike[str]) -> None:
     """Writes a CompressedMatrix with its scales, a KacheTree or a PackedMultigraph.
 
     The file appears whole or not at all, and holds no pickle.
+
+    Args:
+        obj: what to write.
+        path: of the safetensors file. One that exists is replaced.
+
+    >>> cbm.save(cbm.compress(torch.eye(3)), "eye.safetensors")
     """
     write(obj, Path(path), {})
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Opens what `save` wrote. A cut, damaged or newer file raises ValueError and says which."""
+def load(path: str | os.PathLike[str]) -> Saveable:
+    """Opens what `save` wrote. A cut, damaged or newer file raises ValueError and says which.
+
+    Args:
+        path: a file from `save` or from `cbm-torch compress`.
+
+    Returns:
+        An object of the class that was saved.
+
+    >>> cbm.save(cbm.compress(torch.ones(2, 3)), "ones.safetensors")
+    >>> cbm.load("ones.safetensors").shape
+    (2, 3)
+    """
     return read(Path(path))[0]
 
 
@@ -62,7 +79,7 @@ def write(obj: Saveable, path: Path, extras: dict[str, np.ndarray]) -> None:
         partial.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
-def read(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
+def read(path: Path) -> tuple[Saveable, dict[str, np.ndarray]]:
     try:
         with lasting_tensors():
             return _read(path.read_bytes())
@@ -77,7 +94,7 @@ def is_saved(path: Path) -> bool:
         return file.read(10)[4:] == b'\0\0\0\0{"'
 
 
-def _read(data: bytes) -> tuple[Any, dict[str, np.ndarray]]:
+def _read(data: bytes) -> tuple[Saveable, dict[str, np.ndarray]]:
     header_end = 8 + int.from_bytes(data[:8], "little")
     if len(data) >= 9 and data[8:9] != b"{":
         raise ValueError(

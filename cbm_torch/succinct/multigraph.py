@@ -1,7 +1,7 @@
 """Packed multigraphs. csrc/succinct/packed.h describes the codecs and their costs."""
 
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +12,12 @@ from cbm_torch._compat.native import ops
 from cbm_torch._core import csr
 from cbm_torch._core.format_version import FORMAT_VERSION, check_version
 from cbm_torch._core.progress import interruptible
+from cbm_torch._core.types import MatrixLike
+from cbm_torch._storage.state import State
 from cbm_torch.matrix import CompressedMatrix
-from cbm_torch.succinct.base import SuccinctMatrix
+from cbm_torch.succinct.base import Indices, SuccinctMatrix
 
+_Index = TypeVar("_Index", int, np.ndarray)
 _CODECS = ("base", "fixed", "variable")
 
 
@@ -23,6 +26,12 @@ class PackedMultigraph(SuccinctMatrix):
 
     An undirected graph keeps its lower triangle, diagonal included. The "dense" layout packs every
     cell of that, and the "sparse" one only the pairs that occur, beside their packed positions.
+
+    Make one with `from_scipy`, `from_edge_index` or `from_compressed`.
+
+    Attributes:
+        shape: (sources, targets).
+        directed: whether both triangles are kept.
 
     >>> graph = cbm.PackedMultigraph.from_scipy(np.array([[0, 900], [900, 1]]))
     >>> graph[0, 1], graph.directed, (graph @ torch.ones(2)).tolist()
@@ -35,9 +44,9 @@ class PackedMultigraph(SuccinctMatrix):
         self._arrays = arrays
 
     @classmethod
-    def from_scipy(  # type: ignore[override]
+    def from_scipy(
         cls,
-        matrix: Any,
+        matrix: MatrixLike,
         codec: str = "variable",
         *,
         directed: bool | None = None,
@@ -46,10 +55,14 @@ class PackedMultigraph(SuccinctMatrix):
         """Packs a matrix of whole numbers from 0 to 2⁶³ − 1, in any form that `compress` takes.
 
         Args:
+            matrix: of any shape; [i, j] counts the edges i → j.
             codec: "base" (digits of one base), "fixed" (one width in bits) or "variable" (each
                 count's own width).
             directed: by default, whether the matrix differs from its transpose.
             layout: "dense", "sparse", or "auto" for the smaller.
+
+        >>> cbm.PackedMultigraph.from_scipy(np.array([[0, 5], [2, 0]]), "fixed")[0, 1]
+        5
         """
         if codec not in _CODECS:
             raise ValueError(f"codec must be one of {', '.join(_CODECS)}, not {codec!r}")
@@ -80,17 +93,20 @@ class PackedMultigraph(SuccinctMatrix):
 
     @property
     def codec(self) -> str:
+        """How the counts are packed: "base", "fixed" or "variable"."""
         return _CODECS[self._arrays["counts"][0]]
 
     @property
     def layout(self) -> str:
+        """Which cells are packed: "dense" for all, or "sparse" for those that occur."""
         return "sparse" if "indptr" in self._arrays else "dense"
 
     @property
     def nbytes(self) -> int:
+        """The packed counts and positions."""
         return sum(array.nbytes for array in self._arrays.values())
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: tuple[Indices, Indices]) -> int | Tensor:
         """The number of edges i → j. Arrays of rows and columns give a tensor of them."""
         rows, columns = self._cells(key)
         i, j = rows.ravel(), columns.ravel()
@@ -112,7 +128,7 @@ class PackedMultigraph(SuccinctMatrix):
         kind = f"directed={self.directed}, codec={self.codec!r}, layout={self.layout!r}"
         return f"PackedMultigraph(shape={self.shape}, {kind}, nbytes={self.nbytes})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return {
             "version": FORMAT_VERSION,
             "shape": list(self.shape),
@@ -120,7 +136,7 @@ class PackedMultigraph(SuccinctMatrix):
             **self._arrays,
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         check_version(state["version"])
         self.shape, self.directed = csr.check_shape(state["shape"]), bool(state["directed"])
         names = ("indptr", "indices", "counts") if "indptr" in state else ("counts",)
@@ -162,12 +178,12 @@ class PackedMultigraph(SuccinctMatrix):
 torch.serialization.add_safe_globals([PackedMultigraph])
 
 
-def _place(shape: tuple[int, int], directed: bool, i: Any, j: Any) -> Any:
+def _place(shape: tuple[int, int], directed: bool, i: _Index, j: _Index | int) -> _Index:
     """Of cell (i, j) in the dense layout."""
     return (i * shape[1] if directed else i * (i + 1) // 2) + j
 
 
-def _checked_counts(matrix: Any) -> sp.csr_array:
+def _checked_counts(matrix: MatrixLike) -> sp.csr_array:
     counts = csr.to_csr(matrix)
     values = counts.data.astype(np.int8) if counts.dtype == bool else counts.data
     with np.errstate(invalid="ignore"):
@@ -184,7 +200,9 @@ def _checked_counts(matrix: Any) -> sp.csr_array:
     return counts.astype(np.int64)
 
 
-def _pack(codec: str, counts: np.ndarray, places: Any = None, size: int | None = None) -> Tensor:
+def _pack(
+    codec: str, counts: np.ndarray, places: np.ndarray | None = None, size: int | None = None
+) -> Tensor:
     places = np.arange(len(counts)) if places is None else places
     size = len(counts) if size is None else size
     arrays = (torch.from_numpy(array.astype(np.int64)) for array in (places, counts))
@@ -203,6 +221,6 @@ def _unpack_all(words: Tensor) -> np.ndarray:
     return values
 
 
-def _require(condition: Any) -> None:
+def _require(condition: bool | np.bool_) -> None:
     if not condition:
         raise ValueError("the packed multigraph's arrays do not fit each other or its shape")
