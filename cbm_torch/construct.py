@@ -12,7 +12,7 @@ from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.rows import Rows
 from cbm_torch._core.types import EdgeList, MatrixLike, NodeCount
 from cbm_torch._core.weights import Factors, WeightsError, factor, is_uneven
-from cbm_torch._storage.local import LocalStorage
+from cbm_torch._matrices.local import LocalStorage
 from cbm_torch.matrix import CompressedMatrix
 
 

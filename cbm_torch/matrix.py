@@ -10,10 +10,10 @@ from scipy.sparse.linalg import LinearOperator
 from torch import Tensor
 
 from cbm_torch._compat.pytree import register_tree
-from cbm_torch._storage import state
-from cbm_torch._storage.linear_operator import linear_operator
-from cbm_torch._storage.local import LocalStorage
-from cbm_torch._storage.public import Matrix
+from cbm_torch._matrices import state
+from cbm_torch._matrices.linear_operator import linear_operator
+from cbm_torch._matrices.local import LocalStorage
+from cbm_torch._matrices.public import Matrix
 from cbm_torch.report import Report, describe
 
 # The functions through which torch multiplies a sparse matrix by a dense one.

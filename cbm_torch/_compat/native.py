@@ -1,4 +1,4 @@
-"""Loads the C++ library, whose operators are defined in csrc/ops."""
+"""Loads the C++ library, whose operators are defined in csrc/bindings."""
 
 from pathlib import Path
 

@@ -6,7 +6,7 @@ from torch_geometric.data import Batch
 from torch_geometric.data.storage import EdgeStorage
 
 from cbm_torch._core.structure import Structure, Variant
-from cbm_torch._storage.local import LocalStorage
+from cbm_torch._matrices.local import LocalStorage
 from cbm_torch.adj_t import CompressedTensor, StaleTensor, as_made
 from cbm_torch.matrix import CompressedMatrix
 

@@ -12,7 +12,7 @@ from torch_geometric.utils import to_torch_coo_tensor, to_torch_csr_tensor
 from cbm_torch._core import csr
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.weights import Factors, factor_edges
-from cbm_torch._storage.local import LocalStorage
+from cbm_torch._matrices.local import LocalStorage
 from cbm_torch.adj_t import CompressedTensor
 from cbm_torch.matrix import CompressedMatrix
 

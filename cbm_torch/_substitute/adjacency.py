@@ -17,8 +17,8 @@ from cbm_torch._core.recipe import UNCOMPRESSED, Recipe
 from cbm_torch._core.structure import Structure, Variant
 from cbm_torch._core.types import Shape
 from cbm_torch._core.weights import Factors, factor, factor_edges
-from cbm_torch._storage.local import LocalStorage
-from cbm_torch._storage.public import Matrix
+from cbm_torch._matrices.local import LocalStorage
+from cbm_torch._matrices.public import Matrix
 from cbm_torch.matrix import CompressedMatrix
 
 

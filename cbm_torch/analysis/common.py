@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cbm_torch._storage.base import ALONE, Holders
-from cbm_torch._storage.public import M
+from cbm_torch._matrices.base import ALONE, Holders
+from cbm_torch._matrices.public import M
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
 
 Iterate = Tensor | tuple[Tensor, ...]

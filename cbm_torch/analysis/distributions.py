@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from cbm_torch._storage.base import ALONE, Holders
+from cbm_torch._matrices.base import ALONE, Holders
 
 Weights = Tensor | ArrayLike | Mapping[int, float]
 

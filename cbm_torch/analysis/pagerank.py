@@ -8,8 +8,8 @@ from torch import Tensor
 
 from cbm_torch._compat.native import ops
 from cbm_torch._core.types import OptTensor
+from cbm_torch._matrices.public import Matrix
 from cbm_torch._ops import kernel
-from cbm_torch._storage.public import Matrix
 from cbm_torch.analysis import common
 from cbm_torch.analysis.distributions import Weights, node_weights, normalised
 from cbm_torch.analysis.virtual_graph import VirtualGraph

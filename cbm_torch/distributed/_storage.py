@@ -13,9 +13,9 @@ from torch import Tensor
 
 from cbm_torch._compat.modes import Context, varies
 from cbm_torch._core.types import DTYPES, OptTensor, Shape
+from cbm_torch._matrices.base import Storage, check_operand
+from cbm_torch._matrices.local import LocalStorage
 from cbm_torch._ops.product import savable, scaled, summed_dtype
-from cbm_torch._storage.base import Storage, check_operand
-from cbm_torch._storage.local import LocalStorage
 from cbm_torch.distributed.ranks import Ranks
 
 

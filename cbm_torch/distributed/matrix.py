@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from cbm_torch._storage.public import Matrix
-from cbm_torch._storage.state import State
+from cbm_torch._matrices.public import Matrix
+from cbm_torch._matrices.state import State
 from cbm_torch.distributed._storage import Boundary, ShardedStorage  # pickles name Boundary here
 from cbm_torch.matrix import CompressedMatrix
 

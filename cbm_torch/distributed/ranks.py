@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from cbm_torch._storage.base import Holders
+from cbm_torch._matrices.base import Holders
 
 _FACTS = 8
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 from torch.nn import Module
 from torch_geometric.nn import MessagePassing
 
-from cbm_torch._compat import templates
+from cbm_torch._compat import pyg_templates
 from cbm_torch._core.recipe import Recipe
 from cbm_torch.nn import converted
 from cbm_torch.nn._layer import CompressedLayer
@@ -56,7 +56,7 @@ def accelerate(
     Recipe.checked(method, subtract)
     for layer in _graph_layers(model).values():
         if type(layer) in _REPLACEMENTS and _obstacle_if_converted(layer) is None:
-            templates.convert(layer, _REPLACEMENTS[type(layer)])
+            pyg_templates.convert(layer, _REPLACEMENTS[type(layer)])
         if isinstance(layer, CompressedLayer):
             layer.compress_with(method, subtract)
     report = conversion_report(model)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from cbm_torch._compat import edits, templates
+from cbm_torch._compat import pyg_edits, pyg_templates
 from cbm_torch._compat.modes import (
     is_plain_tensor,
     is_recording_portably,
@@ -25,7 +25,7 @@ from cbm_torch._compat.modes import (
     varies,
 )
 from cbm_torch._core.types import DTYPES, REDUCTIONS, OptTensor
-from cbm_torch._storage.public import Matrix
+from cbm_torch._matrices.public import Matrix
 from cbm_torch._substitute import cache
 from cbm_torch._substitute.adjacency import Adjacency, Form, edges_of, from_compressed
 from cbm_torch._substitute.request import Features, Size, request_for, sources
@@ -47,8 +47,8 @@ class CompressedLayer(MessagePassing):
     """Comes before a PyG layer among the bases, and makes it multiply through our kernel."""
 
     stock: ClassVar[type[MessagePassing]]
-    _stock_forward: ClassVar[edits.Methods]
-    _stock_steps: ClassVar[edits.Methods]
+    _stock_forward: ClassVar[pyg_edits.Methods]
+    _stock_steps: ClassVar[pyg_edits.Methods]
     _takes_weights: ClassVar[bool] = True
     # The method and `subtract`, as a plain tuple, so that a pickled layer names no private class.
     _compression: tuple[str, bool | None] = ("auto", None)
@@ -59,9 +59,9 @@ class CompressedLayer(MessagePassing):
         super().__init_subclass__(**kwargs)
         if stock is not None:
             cls.stock = stock
-            cls._stock_forward = edits.original_methods(stock, ["forward"])
+            cls._stock_forward = pyg_edits.original_methods(stock, ["forward"])
             # Ours may widen a step of PyG's, but only one that is PyG's still.
-            originals = edits.message_methods(stock)
+            originals = pyg_edits.message_methods(stock)
             cls._stock_steps = {
                 name: vars(cls).get(name, method) for name, method in originals.items()
             }
@@ -79,18 +79,18 @@ class CompressedLayer(MessagePassing):
 
     def _set_jittable_templates(self, raise_on_error: bool = False) -> None:
         """PyG would replace our `propagate` by generated code. Its own class gets that instead."""
-        templates.generate_for(self.stock, like=self)
+        pyg_templates.generate_for(self.stock, like=self)
 
     def __prepare_scriptable__(self) -> MessagePassing:
         """TorchScript gets PyG's layer, with the same parameters."""
         if not self._is_ours():
-            return templates.scriptable(self)
+            return pyg_templates.scriptable(self)
         warnings.warn(
             "TorchScript cannot run the compressed product, and puts PyG's layer into the "
             "model that it was given. Script a copy.deepcopy to keep the original fast.",
             stacklevel=2,
         )
-        twin = templates.as_instance_of(self.stock, self)
+        twin = pyg_templates.as_instance_of(self.stock, self)
         if self._cached_adjacency() is not None:
             vars(twin)["_cached_edge_index"] = None
         return twin
@@ -102,20 +102,20 @@ class CompressedLayer(MessagePassing):
     def obstacle(self) -> str | None:
         """What keeps this layer's propagation from being a product with a fixed matrix."""
         is_patched = self.stock.forward is not self._stock_forward["forward"]
-        if is_patched or edits.has_own_normalization(self.stock):
+        if is_patched or pyg_edits.has_own_normalization(self.stock):
             return f"PyG's {self.stock.__name__} has been patched"
-        if step := edits.replaced_method(self, self._stock_steps):
+        if step := pyg_edits.replaced_method(self, self._stock_steps):
             return f"it defines its own {step}"
-        if edits.has_own_propagate(self, self.stock, CompressedLayer.propagate):
+        if pyg_edits.has_own_propagate(self, self.stock, CompressedLayer.propagate):
             return "it defines its own propagate"
         if self._reduce not in REDUCTIONS:
             return f"its aggregation, {self.aggr}, is none of {', '.join(REDUCTIONS)}"
         # PyG reads `aggr` for a sparse graph, and calls `aggr_module` for an edge list.
-        if edits.plain_reduction(self.aggr_module) != self._reduce:
+        if pyg_edits.plain_reduction(self.aggr_module) != self._reduce:
             return f"its aggr_module is hooked, or is not a plain {self._reduce} as its aggr says"
         if self.explain:
             return "it is being explained"
-        return "it has hooks on its messages" if edits.has_message_hooks(self) else None
+        return "it has hooks on its messages" if pyg_edits.has_message_hooks(self) else None
 
     def _normalization(self) -> tuple[bool, int]:
         """Whether PyG's layer normalises its graph, and the weight of the loops that it adds."""

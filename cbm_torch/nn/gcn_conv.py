@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_geometric.typing import Adj
 from torch_geometric.utils import spmm
 
-from cbm_torch._compat import edits
+from cbm_torch._compat import pyg_edits
 from cbm_torch._compat.modes import is_plain_tensor
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import OptTensor
@@ -89,7 +89,7 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
         return adjacency.multiply(linear(x, self.lin.weight), self._reduce, self.bias)
 
     def _has_plain_linear(self, x: Tensor) -> bool:
-        if not (edits.is_plain_linear(self.lin) and is_plain_tensor(self.lin.weight)):
+        if not (pyg_edits.is_plain_linear(self.lin) and is_plain_tensor(self.lin.weight)):
             return False
         weight, bias = self.lin.weight, self.bias
         if bias is not None and not (

@@ -13,7 +13,7 @@ from cbm_torch._core import csr
 from cbm_torch._core.format_version import FORMAT_VERSION, check_version
 from cbm_torch._core.progress import interruptible
 from cbm_torch._core.types import MatrixLike
-from cbm_torch._storage.state import State
+from cbm_torch._matrices.state import State
 from cbm_torch.succinct.base import Indices, SuccinctMatrix, broadcast, indices
 
 _UNION, _INTERSECTION, _DIFFERENCE, _PRODUCT = range(4)

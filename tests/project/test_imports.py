@@ -13,7 +13,7 @@ LINE = [
     "_compat",
     "_core",
     "_ops",
-    "_storage",
+    "_matrices",
     "report matrix construct adj_t",
     "analysis succinct _registrations",
     "_substitute _pyg_data",

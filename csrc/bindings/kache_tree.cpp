@@ -1,5 +1,5 @@
 // Operators for the kache-tree and its baseline.
-#include "ops/tensors.h"
+#include "bindings/tensors.h"
 #include "succinct/algebra.h"
 #include "succinct/blocks.h"
 #include "succinct/level_order.h"

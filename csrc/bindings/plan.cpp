@@ -1,5 +1,5 @@
 // Operators that check, expand, transpose and schedule a plan.
-#include "ops/tensors.h"
+#include "bindings/tensors.h"
 #include "schedule/schedule.h"
 
 namespace cbm {

@@ -4,8 +4,8 @@
 #include <malloc.h>
 #endif
 
+#include "bindings/tensors.h"
 #include "core/memory.h"
-#include "ops/tensors.h"
 
 namespace cbm {
 namespace {

@@ -1,7 +1,7 @@
 // Operators for packed counts.
 #include "succinct/packed.h"
 
-#include "ops/tensors.h"
+#include "bindings/tensors.h"
 
 namespace cbm {
 namespace {

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from cbm_torch._core.structure import AS_IS, Structure, Variant
-from cbm_torch._storage.base import checked_scale
-from cbm_torch._storage.local import LocalStorage
+from cbm_torch._matrices.base import checked_scale
+from cbm_torch._matrices.local import LocalStorage
 
 State = dict[str, Any]
 TENSORS = ("indptr", "terms", "parent", "left", "right")

@@ -1,8 +1,8 @@
 // Operators for link analysis.
 #include "analysis/pagerank.h"
+#include "bindings/tensors.h"
 #include "kernels/product.h"
 #include "kernels/push.h"
-#include "ops/tensors.h"
 
 namespace cbm {
 namespace {

@@ -1,8 +1,8 @@
 // The operator that runs a schedule.
 #include "kernels/product.h"
 
+#include "bindings/tensors.h"
 #include "kernels/ties.h"
-#include "ops/tensors.h"
 
 namespace cbm {
 namespace {

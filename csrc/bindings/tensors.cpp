@@ -1,4 +1,4 @@
-#include "ops/tensors.h"
+#include "bindings/tensors.h"
 
 #include <torch/csrc/stable/ops.h>
 

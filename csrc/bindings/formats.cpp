@@ -1,9 +1,9 @@
 // Operators that parse files, and sort edges into rows.
+#include "bindings/tensors.h"
 #include "formats/bvgraph.h"
 #include "formats/edge_list.h"
 #include "formats/metis.h"
 #include "formats/renumber.h"
-#include "ops/tensors.h"
 
 namespace cbm {
 namespace {

@@ -1,13 +1,13 @@
 // Operators that turn the rows of a 0/1 matrix into a plan.
 #include <numeric>
 
+#include "bindings/tensors.h"
 #include "compress/loops.h"
 #include "compress/rank_one.h"
 #include "compress/shared_sums.h"
 #include "compress/similar_order.h"
 #include "compress/tree.h"
 #include "compress/window.h"
-#include "ops/tensors.h"
 
 namespace cbm {
 namespace {

@@ -11,9 +11,9 @@ from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.structure import Structure, Variant, is_symmetric
 from cbm_torch._core.types import DTYPES, REDUCTIONS, OptTensor, Shape
 from cbm_torch._core.weights import Factors
+from cbm_torch._matrices.base import Storage, check_operand
 from cbm_torch._ops import extrema, kernel
 from cbm_torch._ops.product import product, row_sums
-from cbm_torch._storage.base import Storage, check_operand
 
 _BACKENDS = ("auto", "simd", "mkl")
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._core.types import Shape, VectorLike
-from cbm_torch._storage.base import Storage
+from cbm_torch._matrices.base import Storage
 
 M = TypeVar("M", bound="Matrix")
 # What to write in place of the members that a tensor or a SciPy matrix would have.
