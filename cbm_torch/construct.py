@@ -11,7 +11,8 @@ from cbm_torch._core.progress import watch
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.rows import Rows
 from cbm_torch._core.types import EdgeList, MatrixLike, NodeCount
-from cbm_torch._core.weights import Factors, WeightsError, factor, is_uneven
+from cbm_torch._core.weights import Factors, is_uneven
+from cbm_torch._matrices import build
 from cbm_torch._matrices.local import LocalStorage
 from cbm_torch.matrix import CompressedMatrix
 
@@ -27,8 +28,9 @@ def compress(
     """Compresses a matrix of any shape.
 
     Args:
-        matrix: SciPy sparse, torch sparse, or dense. Its values are counts (0, 1, 2, …), or else
-            weights of the form left[i] · right[j], as in a normalised adjacency.
+        matrix: SciPy sparse, torch sparse, or dense. Its values are counts (0, 1, 2, …), or any
+            real weights. Those compress if they are counts times left[i] · right[j] beside any
+            diagonal, as in a normalised adjacency or a Laplacian.
         method: "auto" chooses for speed. The others are "cbm" (a tree of similar rows), "window",
             "biclique", "virtual" (shared sums), "hybrid" (a tree and sums) and "none".
         subtract: whether the plan may subtract. One that only adds is as accurate as CSR. By
@@ -46,28 +48,28 @@ def compress(
     100
     """
     recipe = Recipe.checked(method, subtract, **options)
-    return CompressedMatrix(LocalStorage.compressed(_factors_of(matrix), recipe, progress))
-
-
-def _factors_of(matrix: MatrixLike | CompressedMatrix) -> Factors:
     if isinstance(matrix, CompressedMatrix):
-        scales = matrix.storage.left, matrix.storage.right
-        return Factors(matrix.storage.counts(), *scales, any(map(is_uneven, scales)))
+        return CompressedMatrix(_anew(matrix.storage, recipe, progress))
     if _may_be_edges(matrix):
         warnings.warn(
             f"compress() takes this for a matrix of shape {list(matrix.shape)}. If it is a list of "
             "edges, call from_edge_index(edge_index), with shape [2, edges]; if it is a matrix, "
             "pass it as floats or as a sparse matrix to silence this warning.",
-            stacklevel=3,
+            stacklevel=2,
         )
-    factors = factor(csr.to_csr(matrix))
-    if factors is None:
-        raise WeightsError(
-            "matrix has weights that cannot be compressed: its values must be counts (0, 1, 2, …) "
-            "or finite products left[i] · right[j]. Compress the pattern (matrix != 0) and call "
-            ".scale(left, right), or keep torch.sparse.mm for general weights."
-        )
-    return factors
+    return CompressedMatrix(build.from_cells(csr.to_csr(matrix), recipe, progress))
+
+
+def _anew(storage: LocalStorage, recipe: Recipe, progress: bool | None) -> LocalStorage:
+    scales = storage.left, storage.right
+    if storage.weighted:
+        edge_index, weights = storage.unscaled().edge_list()
+        (columns, rows), values = edge_index.numpy(), None if weights is None else weights.numpy()
+        recipe = recipe._replace(subtract=recipe.subtract and not any(map(is_uneven, scales)))
+        anew = build.from_entries(rows, columns, values, storage.shape, recipe, progress)
+        return anew.scale(*scales)
+    factors = Factors(storage.counts(), *scales, any(map(is_uneven, scales)))
+    return build.from_factors(factors, recipe, progress)
 
 
 def from_edge_index(
@@ -102,7 +104,7 @@ def from_edge_index(
     recipe = Recipe.checked(method, subtract, **options)
     edges, shape = csr.check_edges(edge_index, num_nodes)
     factors = Factors(csr.from_edges(edges[0], edges[1], shape))
-    return CompressedMatrix(LocalStorage.compressed(factors, recipe, progress))
+    return CompressedMatrix(build.from_factors(factors, recipe, progress))
 
 
 def _may_be_edges(matrix: object) -> bool:

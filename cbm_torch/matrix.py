@@ -21,7 +21,7 @@ PRODUCTS = (torch.sparse.mm, torch.mm, torch.spmm, torch.matmul, torch.mv)
 
 
 class CompressedMatrix(Matrix):
-    """diag(left) A diag(right), where A is a compressed matrix of counts.
+    """diag(left) A diag(right), where A is a compressed matrix of counts, or has real weights.
 
     Make one with `compress` or `from_edge_index`. It never changes, and threads may share it.
     `A @ x` takes x of shape [columns] or [..., columns, width], as `matmul` does.
@@ -45,7 +45,7 @@ class CompressedMatrix(Matrix):
 
     @property
     def nbytes(self) -> int:
-        """The size of the plan and the scales."""
+        """The size of the plan, the scales and the weights."""
         return self.storage.nbytes
 
     def report(self) -> Report:
@@ -54,11 +54,10 @@ class CompressedMatrix(Matrix):
         >>> cbm.compress(torch.ones(50, 50)).report().entries
         50
         """
-        method = self.storage.structure.recipe.method
-        return describe(self.storage.plan, method, self.nnz, self.nbytes)
+        return describe(self.storage.plan, self.storage.method, self.nnz, self.nbytes)
 
     def to_scipy(self) -> sp.csr_array:
-        """The matrix in full: int64 counts, or float64 if it is scaled.
+        """The matrix in full: int64 counts, or float64 if it is scaled or weighted.
 
         >>> cbm.compress(torch.eye(2)).to_scipy().toarray().tolist()
         [[1, 0], [0, 1]]
@@ -86,9 +85,8 @@ class CompressedMatrix(Matrix):
         return NotImplemented
 
     def __repr__(self) -> str:
-        scaled = ", scaled" if self.storage.is_scaled else ""
-        method = self.storage.structure.recipe.method
-        return f"CompressedMatrix(shape={self.shape}, method={method!r}{scaled})"
+        scaled = ", weighted" if self.storage.weighted else ", scaled" * self.storage.is_scaled
+        return f"CompressedMatrix(shape={self.shape}, method={self.storage.method!r}{scaled})"
 
     def __getstate__(self) -> state.State:
         return state.of(self.storage)
@@ -121,7 +119,7 @@ def matmul(A: Matrix, x: Tensor, reduce: str = "sum", backend: str = "auto") -> 
             A sparse COO vector gives a sparse result, in time that follows the entries it meets.
         reduce: how a row's terms are combined: "sum", "mean", "max" or "min". A row without
             entries gives 0. The last two use a plan that only adds, built at first need.
-            A count of 2 is an entry that occurs twice, not a weight.
+            A count of 2 is an entry that occurs twice. A real weight is one entry.
         backend: "simd", the fused kernel, which "auto" means; or "mkl", the CBM paper's method.
 
     Returns:

@@ -25,7 +25,8 @@ class ToCBM(BaseTransform):
     `edge_index`, using `adj_t` raises ValueError until ToCBM is applied again.
 
     Args:
-        attr: the name of the edge weights, if the graph has them.
+        attr: the name of the edge weights, if the graph has them. They may be any real numbers.
+            If they need a gradient or have further dimensions, adj_t is a plain sparse tensor.
         remove_edge_index: whether to delete `edge_index` and those weights.
         method, options: as in `compress`, with `subtract` among the options.
 

@@ -12,7 +12,7 @@ from torch.func import debug_unwrap
 from cbm_torch._compat.modes import lasting_tensors
 from cbm_torch._compat.native import ops
 from cbm_torch._core.csr import with_diagonal
-from cbm_torch._core.format_version import FORMAT_VERSION, check_version
+from cbm_torch._core.format_version import FIRST_VERSION, check_version
 from cbm_torch._core.plan import Plan, cut, join
 from cbm_torch._core.recipe import UNCOMPRESSED, Recipe
 from cbm_torch._core.rows import Rows
@@ -48,8 +48,10 @@ class Structure:
         self._parts: list[tuple[Structure, Variant]] = []
 
     @staticmethod
-    def described(plan: Plan, recipe: Recipe, symmetric: bool) -> "Structure":
-        header = {"version": FORMAT_VERSION, "symmetric": symmetric, **recipe._asdict()}
+    def described(
+        plan: Plan, recipe: Recipe, symmetric: bool, version: int = FIRST_VERSION
+    ) -> "Structure":
+        header = {"version": version, "symmetric": symmetric, **recipe._asdict()}
         return Structure(plan, json.dumps(header))._register()
 
     @staticmethod
@@ -88,7 +90,8 @@ class Structure:
         plan = join([structure.plan_for(variant) for structure, variant in parts])
         symmetric = all(structure.symmetric for structure, _ in parts)
         # A copy in another process has lost the parts, and leaves its variants uncompressed.
-        joined = Structure.described(plan, UNCOMPRESSED, symmetric)
+        version = max(structure.version for structure, _ in parts)
+        joined = Structure.described(plan, UNCOMPRESSED, symmetric, version)
         joined._parts = parts
         return joined
 
@@ -97,8 +100,14 @@ class Structure:
         plan = cut(self.plan_for(variant), rows, columns)
         if plan is None:
             counts = self.counts(variant)[rows.start : rows.stop, columns.start : columns.stop]
-            return Structure.described(self.recipe.apply(counts), self.recipe, is_symmetric(counts))
-        return Structure.described(plan, self.recipe, self.symmetric and rows == columns)
+            plan, symmetric = self.recipe.apply(counts), is_symmetric(counts)
+        else:
+            symmetric = self.symmetric and rows == columns
+        return Structure.described(plan, self.recipe, symmetric, self.version)
+
+    @property
+    def version(self) -> int:
+        return json.loads(self.header)["version"]
 
     @property
     def recipe(self) -> Recipe:
@@ -112,6 +121,11 @@ class Structure:
     @property
     def symmetric(self) -> bool:
         return json.loads(self.header)["symmetric"]
+
+    @property
+    def nbytes(self) -> int:
+        """All its plans, each with a schedule about as large."""
+        return 2 * sum(plan.nbytes for plan in set(self._variants.values()))
 
     def shape(self, variant: Variant) -> tuple[int, int]:
         rows, columns = self.plan.rows, self.plan.columns

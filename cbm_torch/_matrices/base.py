@@ -40,6 +40,7 @@ class Storage(ABC):
     left: OptTensor
     right: OptTensor
     holders = ALONE
+    weighted = False  # whether A holds real weights, not counts of entries
 
     @property
     @abstractmethod
@@ -57,8 +58,16 @@ class Storage(ABC):
     @abstractmethod
     def with_scales(self: S, left: OptTensor, right: OptTensor) -> S: ...
 
-    @abstractmethod
-    def with_diagonal(self: S, count: int) -> S: ...
+    def with_diagonal(self: S, count: int) -> S:
+        """Of a square matrix of counts."""
+        raise NotImplementedError
+
+    def loop_weights(self) -> tuple[Tensor, Tensor]:
+        """Of a square, weighted matrix, with its scales: each node's loops in all, and its last.
+
+        The second is NaN for a node that has none.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def row_sums(self) -> Tensor:
@@ -86,17 +95,28 @@ class Storage(ABC):
     def is_scaled(self) -> bool:
         return self.left is not None or self.right is not None
 
+    @property
+    def has_weights(self) -> bool:
+        return self.weighted or self.is_scaled
+
+    def real_parts(self) -> list[Tensor]:
+        """The scales and weights held here. Each entry is a product of some of their numbers."""
+        return [scale for scale in (self.left, self.right) if scale is not None]
+
     def scaled_anywhere(self) -> bool:
         """Processes must take the same branch, though only some may have scaled their part."""
         return self.holders.any(self.is_scaled)
 
     def weighted_row_sums(self) -> Tensor:
-        if not self.scaled_anywhere():
+        # torch.compile cannot trace `@` on a storage, so this calls `multiply`.
+        if not (self.weighted or self.scaled_anywhere()):
             return self.row_sums()
+        if self.weighted:
+            return self.multiply(torch.ones(self.sides[1], dtype=torch.float64))
         (left, right), pattern = self.scale_vectors(), self.unscaled()
         # Counting is exact, so a row whose weights are all zero keeps no trace of rounding.
-        has_weight = pattern @ (right != 0).double() > 0
-        return torch.where(has_weight, left, 0) * (pattern @ right)
+        has_weight = pattern.multiply((right != 0).double()) > 0
+        return torch.where(has_weight, left, 0) * pattern.multiply(right)
 
     def mean_scale(self) -> Tensor | None:
         """The left scale under which each row's sum is its mean."""

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat.modes import varies
+from cbm_torch._core.csr import to_edge_index
 from cbm_torch._core.plan import Plan
-from cbm_torch._core.recipe import Recipe
-from cbm_torch._core.structure import Structure, Variant, is_symmetric
+from cbm_torch._core.structure import Structure, Variant
 from cbm_torch._core.types import DTYPES, REDUCTIONS, OptTensor, Shape
-from cbm_torch._core.weights import Factors
 from cbm_torch._matrices.base import Storage, check_operand
 from cbm_torch._ops import extrema, kernel
 from cbm_torch._ops.product import product, row_sums
@@ -19,6 +18,10 @@ _BACKENDS = ("auto", "simd", "mkl")
 
 
 class LocalStorage(Storage):
+    # A weighted matrix may have one of these, and its plan alone is then not the matrix.
+    values: OptTensor = None
+    loops: OptTensor = None
+
     def __init__(
         self,
         structure: Structure,
@@ -28,16 +31,6 @@ class LocalStorage(Storage):
     ) -> None:
         self.structure, self.variant, self.left, self.right = structure, variant, left, right
 
-    @staticmethod
-    def compressed(
-        factors: Factors, recipe: Recipe, progress: bool | None = None
-    ) -> "LocalStorage":
-        if factors.uneven:
-            recipe = recipe._replace(subtract=False)
-        plan = recipe.apply(factors.counts, progress)
-        structure = Structure.described(plan, recipe, is_symmetric(factors.counts))
-        return LocalStorage(structure, Variant(), factors.left, factors.right)
-
     @property
     def shape(self) -> Shape:
         return self.structure.shape(self.variant)
@@ -46,6 +39,10 @@ class LocalStorage(Storage):
     def plan(self) -> Plan:
         """The plan that a product runs, which may first have to be derived."""
         return self.structure.plan_for(self.variant)
+
+    @property
+    def method(self) -> str:
+        return self.structure.recipe.method if self.values is None else "none"
 
     @property
     def nbytes(self) -> int:
@@ -69,9 +66,24 @@ class LocalStorage(Storage):
     def counts(self) -> sp.csr_array:
         return self.structure.counts(self.variant)
 
+    def unscaled_scipy(self) -> sp.csr_array:
+        return self.counts()
+
+    def edge_list(self) -> tuple[Tensor, OptTensor]:
+        """The entries as `edge_index` (columns, then rows), and their weights unless all are 1."""
+        cells = self.counts().tocoo()
+        return self._scaled_edges(to_edge_index(cells.col, cells.row, cells.data), None)
+
+    def _scaled_edges(self, edge_index: Tensor, weights: OptTensor) -> tuple[Tensor, OptTensor]:
+        if not self.is_scaled:
+            return edge_index, weights
+        left, right = self.scale_vectors()
+        scales = right[edge_index[0]] * left[edge_index[1]]
+        return edge_index, scales if weights is None else scales * weights
+
     def to_scipy(self) -> sp.csr_array:
-        matrix = self.counts()
-        matrix.data = matrix.data.astype(np.float64 if self.is_scaled else np.int64)
+        matrix = self.unscaled_scipy()
+        matrix.data = matrix.data.astype(np.float64 if self.has_weights else np.int64)
         if self.left is not None:
             matrix.data *= np.repeat(self.left.double().numpy(force=True), np.diff(matrix.indptr))
         if self.right is not None:
@@ -82,7 +94,7 @@ class LocalStorage(Storage):
         self, x: Tensor, reduce: str = "sum", backend: str = "auto", bias: Tensor | None = None
     ) -> Tensor:
         check_operand(x, self.shape)
-        _check_choices(x, reduce, backend)
+        check_choices(x, reduce, backend)
         if x.is_sparse:
             return self._multiply_sparse(x, reduce, backend)
         structure, variant = self.structure, self.variant
@@ -91,6 +103,9 @@ class LocalStorage(Storage):
             return out if bias is None else out + bias
         left = self.mean_scale() if reduce == "mean" else self.left
         return product(structure, variant, backend, x, left, self.right, bias)
+
+    def _push(self, indices: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        return kernel.push(self.structure, self.variant, indices, values)
 
     def _multiply_sparse(self, x: Tensor, reduce: str, backend: str) -> Tensor:
         needs_gradient = any(map(varies, (x, self.left, self.right)))
@@ -103,7 +118,7 @@ class LocalStorage(Storage):
             raise ValueError(f"an index of x is out of range for size {len(x)}")
         if self.right is not None:
             values = values * self.right[indices]
-        indices, values = kernel.push(self.structure, self.variant, indices, values)
+        indices, values = self._push(indices, values)
         if self.left is not None:
             values = values * self.left[indices]
         return torch.sparse_coo_tensor(
@@ -115,7 +130,7 @@ class LocalStorage(Storage):
         )
 
 
-def _check_choices(x: Tensor, reduce: str, backend: str) -> None:
+def check_choices(x: Tensor, reduce: str, backend: str) -> None:
     if reduce not in REDUCTIONS:
         raise ValueError(f"reduce must be one of {', '.join(REDUCTIONS)}, not {reduce!r}")
     if backend not in _BACKENDS:

@@ -3,17 +3,22 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from cbm_torch._core.format_version import WEIGHTED_VERSION
 from cbm_torch._core.structure import AS_IS, Structure, Variant
 from cbm_torch._matrices.base import checked_scale
 from cbm_torch._matrices.local import LocalStorage
+from cbm_torch._matrices.weighted import WeightedStorage, Weights
 
 State = dict[str, Any]
-TENSORS = ("indptr", "terms", "parent", "left", "right")
+TENSORS = ("indptr", "terms", "parent", "left", "right", "values", "loops")
 
 
 def of(storage: LocalStorage) -> State:
     plan = storage.structure.plan
-    return {
+    state = {
         "header": storage.structure.header,
         "indptr": plan.indptr,
         "terms": plan.terms,
@@ -24,6 +29,9 @@ def of(storage: LocalStorage) -> State:
         "left": storage.left,
         "right": storage.right,
     }
+    if storage.weighted:
+        state |= {"values": storage.values, "loops": storage.loops}
+    return state
 
 
 def restore(state: State) -> LocalStorage:
@@ -35,6 +43,11 @@ def restore(state: State) -> LocalStorage:
         raise ValueError("the stored matrix names a variant that does not exist")
     checked_scale(storage.left, "left", rows, "row")
     checked_scale(storage.right, "right", columns, "column")
+    is_new = storage.structure.version >= WEIGHTED_VERSION
+    if not ("values" in state) == ("loops" in state) == is_new:
+        raise ValueError("the stored matrix's fields are not those of its format version")
+    if storage.weighted:
+        _check_weights(storage)
     return storage
 
 
@@ -46,4 +59,27 @@ def carry(state: State) -> LocalStorage:
 def _assemble(state: State, make: Callable[..., Structure]) -> LocalStorage:
     structure = make(*(state[key] for key in ("indptr", "terms", "parent", "columns", "header")))
     variant = Variant(state["transposed"], state["diagonal"])
-    return LocalStorage(structure, variant, state["left"], state["right"])
+    if "values" not in state:
+        return LocalStorage(structure, variant, state["left"], state["right"])
+    weights = Weights(structure, state["values"], state.get("loops"))
+    return WeightedStorage(weights, variant, state["left"], state["right"])
+
+
+def _check_weights(storage: LocalStorage) -> None:
+    plan, values, loops = storage.structure.plan, storage.values, storage.loops
+    for name, part, size in (("values", values, plan.entries), ("loops", loops, plan.rows)):
+        if part is not None and not _is_constant_vector(part, size):
+            raise ValueError(
+                f"the stored matrix's {name} are not {size} float32 or float64 numbers"
+            )
+    if storage.variant.diagonal != AS_IS or (loops is not None and plan.rows != plan.columns):
+        raise ValueError("the stored matrix has a diagonal that does not fit it")
+    if values is not None and not (plan.is_plain and loops is None):
+        raise ValueError("the stored matrix has values, but its plan is compressed")
+
+
+def _is_constant_vector(part: object, size: int) -> bool:
+    if not (isinstance(part, Tensor) and part.is_cpu and part.layout == torch.strided):
+        return False
+    is_real = part.dtype in (torch.float32, torch.float64)
+    return is_real and part.shape == (size,) and not part.requires_grad

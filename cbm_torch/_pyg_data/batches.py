@@ -5,30 +5,16 @@ from torch import Tensor
 from torch_geometric.data import Batch
 from torch_geometric.data.storage import EdgeStorage
 
-from cbm_torch._core.structure import Structure, Variant
-from cbm_torch._matrices.local import LocalStorage
+from cbm_torch._matrices import blocks
 from cbm_torch.adj_t import CompressedTensor, StaleTensor, as_made
 from cbm_torch.matrix import CompressedMatrix
 
 
 def join(tensors: list[CompressedTensor]) -> CompressedTensor:
-    blocks = tuple(map(as_made, tensors))
-    matrices = [tensor.matrix for tensor in blocks]
-
-    def joined(scales: list[Tensor | None], side: int) -> Tensor | None:
-        if all(scale is None for scale in scales):
-            return None
-        pairs = zip(scales, matrices, strict=True)
-        return torch.cat([torch.ones(m.shape[side]) if s is None else s for s, m in pairs])
-
-    structure = Structure.joined([(m.storage.structure, m.storage.variant) for m in matrices])
-    left, right = (
-        joined([m.storage.left for m in matrices], 0),
-        joined([m.storage.right for m in matrices], 1),
-    )
-    matrix = CompressedMatrix(LocalStorage(structure, Variant(), left, right))
-    batch = CompressedTensor(matrix, blocks[0].attr, all(tensor.tied for tensor in blocks))
-    batch.blocks = blocks
+    graphs = tuple(map(as_made, tensors))
+    matrix = CompressedMatrix(blocks.join([graph.matrix.storage for graph in graphs]))
+    batch = CompressedTensor(matrix, graphs[0].attr, all(graph.tied for graph in graphs))
+    batch.blocks = graphs
     return StaleTensor(batch) if any(isinstance(t, StaleTensor) for t in tensors) else batch
 
 
@@ -61,13 +47,5 @@ def block(batch: CompressedTensor, index: int, corners: Tensor) -> CompressedTen
         known = batch.blocks[index]
         if known.size() == (len(rows), len(columns)):
             return known
-
-    def part(scale: Tensor | None, span: range) -> Tensor | None:
-        return None if scale is None else scale[span.start : span.stop].clone()
-
-    whole = batch.matrix
-    structure = whole.storage.structure.block(whole.storage.variant, rows, columns)
-    left, right = part(whole.storage.left, rows), part(whole.storage.right, columns)
-    return CompressedTensor(
-        CompressedMatrix(LocalStorage(structure, Variant(), left, right)), batch.attr, batch.tied
-    )
+    matrix = CompressedMatrix(blocks.block(batch.matrix.storage, rows, columns))
+    return CompressedTensor(matrix, batch.attr, batch.tied)

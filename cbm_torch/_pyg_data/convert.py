@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 from torch_geometric.data.storage import EdgeStorage
@@ -11,8 +10,7 @@ from torch_geometric.utils import to_torch_coo_tensor, to_torch_csr_tensor
 
 from cbm_torch._core import csr
 from cbm_torch._core.recipe import Recipe
-from cbm_torch._core.weights import Factors, factor_edges
-from cbm_torch._matrices.local import LocalStorage
+from cbm_torch._matrices.build import from_entries
 from cbm_torch.adj_t import CompressedTensor
 from cbm_torch.matrix import CompressedMatrix
 
@@ -31,26 +29,25 @@ def compressed(store: EdgeStorage, attr: str | None, recipe: Recipe, keep: bool)
     senders, receivers = store.size()
     sizes = None if senders is None or receivers is None else (senders, receivers)
     edges, (sources, targets) = csr.check_edges(store.edge_index, sizes)
-    counts = csr.from_edges(edges[1], edges[0], (targets, sources))
     weight = store.get(attr) if attr else None
-    if weight is None:
-        return CompressedTensor(
-            CompressedMatrix(LocalStorage.compressed(Factors(counts), recipe)), attr, keep
-        )
-    if weight.shape[:1] != edges[0].shape:
+    if weight is not None and weight.shape[:1] != edges[0].shape:
         raise ValueError(
             f"ToCBM needs one {attr} for each of {len(edges[0])} edges, but their shape is "
             f"{list(weight.shape)}; pass attr=None to compress without the weights"
         )
-    if factors := _weighted(counts, edges[::-1], weight):
-        return CompressedTensor(
-            CompressedMatrix(LocalStorage.compressed(factors, recipe)), attr, keep
-        )
+    if weight is None or not (weight.requires_grad or weight.dim() > 1 or weight.is_complex()):
+        values = None if weight is None else csr.to_numpy(weight, "edge weights")
+        storage = from_entries(edges[1], edges[0], values, (targets, sources), recipe)
+        if weight is not None and not storage.has_weights:
+            # Weights of 1 are not the same as none: PyG's improved GCN tells them apart.
+            storage = storage.scale(torch.ones(targets, dtype=torch.float64))
+        return CompressedTensor(CompressedMatrix(storage), attr, keep)
+    fault = "needs a gradient" if weight.requires_grad else "is not one real number for each edge"
     warnings.warn(
-        f"{attr} is not of the form left[i] · right[j], so ToCBM makes adj_t a plain sparse "
-        "tensor, as from ToSparseTensor. GCN counts its self loops differently from those in "
-        "edge_index, and it ignores later changes to the edges, such as a link split. Pass "
-        "attr=None to compress without the weights.",
+        f"{attr} {fault}, so ToCBM makes adj_t a plain sparse tensor, as from ToSparseTensor. "
+        "GCN counts its self loops differently from those in edge_index, and it ignores later "
+        "changes to the edges, such as a link split. Pass attr=None to compress without the "
+        "weights.",
         stacklevel=5,
     )
     to_sparse = to_torch_csr_tensor if weight.dim() == 1 else to_torch_coo_tensor
@@ -65,16 +62,10 @@ def remove_edges(store: EdgeStorage, attr: str | None) -> None:
 
 def restore_edges(store: EdgeStorage, matrix: CompressedMatrix, attr: str | None) -> None:
     """Sets edge_index and the weights, sorted by source as PyG's data sets are."""
-    cells = matrix.storage.counts().sorted_indices().tocoo()
-    store.edge_index = edges = csr.to_edge_index(cells.col, cells.row, cells.data)
-    if attr and matrix.storage.is_scaled:
-        store[attr] = weights_of(matrix, edges).to(_precision(store))
+    store.edge_index, weights = matrix.storage.edge_list()
+    if attr and weights is not None:
+        store[attr] = weights.to(_precision(store))
     sort_edges(store, by_target=False, always=True)
-
-
-def weights_of(matrix: CompressedMatrix, edge_index: Tensor) -> Tensor:
-    left, right = matrix.storage.scale_vectors()
-    return left[edge_index[1]] * right[edge_index[0]]
 
 
 def sort_edges(store: EdgeStorage, by_target: bool, always: bool = False) -> None:
@@ -107,14 +98,9 @@ def _follows_edges(store: EdgeStorage, key: str) -> bool:
 
 
 def _precision(store: EdgeStorage) -> torch.dtype:
-    """Scales do not tell what type the weights had, so they take that of the features."""
+    """A matrix does not tell what type its weights had, so they take that of the features."""
     for nodes in store._parent().node_stores:
         x = nodes.get("x")
         if isinstance(x, Tensor) and x.dtype == torch.float64:
             return x.dtype
     return torch.float32
-
-
-def _weighted(counts: sp.csr_array, edges: np.ndarray, weight: Tensor) -> Factors | None:
-    values = csr.to_numpy(weight if weight.is_floating_point() else weight.float(), "edge weights")
-    return None if weight.requires_grad else factor_edges(counts, edges, values)

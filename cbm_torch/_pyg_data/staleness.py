@@ -15,7 +15,6 @@ from torch_geometric.data.storage import BaseStorage
 
 from cbm_torch._compat.modes import is_eager, lasting_tensors
 from cbm_torch._core import csr
-from cbm_torch._pyg_data.convert import weights_of
 from cbm_torch.adj_t import CompressedTensor, StaleTensor, as_made
 from cbm_torch.matrix import CompressedMatrix
 
@@ -67,7 +66,7 @@ def is_tied(store: BaseStorage) -> bool:
 
 def agrees(adj_t: CompressedTensor, store: BaseStorage) -> bool:
     """Whether the store has these edges in any order, and these weights if both have some."""
-    weight = store._mapping.get(adj_t.attr or "") if adj_t.matrix.storage.is_scaled else None
+    weight = store._mapping.get(adj_t.attr or "") if adj_t.matrix.storage.has_weights else None
     parts = [store._mapping["edge_index"], *([weight] if isinstance(weight, Tensor) else [])]
     if not all(part.is_cpu and part.layout == torch.strided for part in parts):
         return False
@@ -105,6 +104,11 @@ def _same_graph(matrix: CompressedMatrix, edge_index: Tensor, weight: Tensor | N
         return False
     if edges.shape[1] != matrix.nnz:
         return False
+    if weight is not None and (weight.shape != edges[0].shape or weight.is_complex()):
+        return False
+    edges = edges.astype(np.int64, copy=False)
+    if matrix.storage.weighted:
+        return _same_entries(matrix, edges, weight)
     longest = int(matrix.storage.row_sums().max()) if targets else 0
     limit = min(_PROBE_LIMIT, 2**52 // max(longest, 1))  # keeps the sums exact in float64
     probe = np.random.default_rng(0).integers(1, limit, sources).astype(np.float64)
@@ -113,9 +117,33 @@ def _same_graph(matrix: CompressedMatrix, edge_index: Tensor, weight: Tensor | N
         return False
     if weight is None:
         return True
-    coarse = weight.is_floating_point() and weight.itemsize < 4
-    kind = torch.finfo(weight.dtype if coarse else torch.float32)
-    expected = weights_of(matrix, torch.from_numpy(edges.astype(np.int64, copy=False)))
-    return weight.shape == expected.shape and torch.allclose(
-        weight.double(), expected, (1 if coarse else _ROUNDINGS) * kind.eps, kind.tiny
-    )
+    left, right = (scale.detach().numpy() for scale in matrix.storage.scale_vectors())
+    return _are_close(_as_doubles(weight), left[edges[1]] * right[edges[0]], weight.dtype)
+
+
+def _same_entries(matrix: CompressedMatrix, edges: np.ndarray, weight: Tensor | None) -> bool:
+    """Weights may be zero or cancel, so no product can stand for them."""
+
+    def in_order(pairs: np.ndarray, weights: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
+        cells = pairs[1] * matrix.shape[1] + pairs[0]
+        values = np.zeros(len(cells)) if weights is None else _as_doubles(weights)
+        order = np.lexsort((values, cells))
+        return cells[order], values[order]
+
+    own_edges, own_weights = matrix.storage.edge_list()
+    cells, values = in_order(edges, weight)
+    own_cells, own_values = in_order(own_edges.numpy(), own_weights)
+    if not np.array_equal(cells, own_cells):
+        return False
+    return weight is None or _are_close(values, own_values, weight.dtype)
+
+
+def _as_doubles(weight: Tensor) -> np.ndarray:
+    return csr.to_numpy(weight, "edge weights").astype(np.float64)
+
+
+def _are_close(given: np.ndarray, expected: np.ndarray, dtype: torch.dtype) -> bool:
+    coarse = dtype.is_floating_point and dtype.itemsize < 4
+    kind = torch.finfo(dtype if coarse else torch.float32)
+    slack = (1 if coarse else _ROUNDINGS) * kind.eps
+    return np.allclose(given, expected, slack, kind.tiny, equal_nan=True)

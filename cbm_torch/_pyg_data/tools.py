@@ -105,7 +105,7 @@ def _to_adj_t(store: EdgeStorage, model: EdgeStorage) -> None:
     old, attr, keep = held(model), _weights_name(model), "edge_index" in model
     assert old is not None
     same_weights = (
-        attr == old.attr and attr in store if old.matrix.storage.is_scaled else attr not in store
+        attr == old.attr and attr in store if old.matrix.storage.has_weights else attr not in store
     )
     try:
         unchanged = same_weights and old.size() == store.size()[::-1] and agrees(old, store)
@@ -124,9 +124,9 @@ def _weights_name(store: EdgeStorage) -> str | None:
     adj_t = held(store)
     assert adj_t is not None
     if "edge_index" in store or adj_t.attr not in store:
-        return adj_t.attr or (WEIGHTS if adj_t.matrix.storage.is_scaled else None)
+        return adj_t.attr or (WEIGHTS if adj_t.matrix.storage.has_weights else None)
     # ToCBM removes the weights that it takes, so those that bear the name now are others.
-    return "adj_t_edge_weight" if adj_t.matrix.storage.is_scaled else None
+    return "adj_t_edge_weight" if adj_t.matrix.storage.has_weights else None
 
 
 def _recipe(adj_t: CompressedTensor) -> Recipe:

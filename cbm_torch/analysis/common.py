@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._matrices.base import ALONE, Holders
-from cbm_torch._matrices.public import M
+from cbm_torch._matrices.public import M, Matrix
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
 
 Iterate = Tensor | tuple[Tensor, ...]
@@ -68,17 +68,23 @@ def constant(A: M, square: bool = True, kind: type = CompressedMatrix) -> M:
     if square and A.shape[0] != A.shape[1]:
         raise ValueError(f"A must be square, not {A.shape[0]} × {A.shape[1]}")
     scales = [None if s is None else s.detach().double() for s in (A.storage.left, A.storage.right)]
-    if not all(s is None or s.isfinite().all() for s in scales):
-        raise ValueError("A's scales must be finite")
+    if not all(part.isfinite().all() for part in A.storage.real_parts()):
+        raise ValueError("A's weights and scales must be finite")
     return type(A)(A.storage.with_scales(*scales))
 
 
 def links(A: M, kind: type = CompressedMatrix) -> M:
     """A square matrix whose entries can be a walk's weights."""
     A = constant(A, kind=kind)
-    if any(s is not None and (s < 0).any() for s in (A.storage.left, A.storage.right)):
-        raise ValueError("A's scales must not be negative, as they weigh the links of a walk")
+    if not is_nonnegative(A):
+        raise ValueError(
+            "A's weights and scales must not be negative, as they weigh the links of a walk"
+        )
     return A
+
+
+def is_nonnegative(A: Matrix) -> bool:
+    return not any((part < 0).any() for part in A.storage.real_parts())
 
 
 def inverse(values: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ def hits(A: CompressedMatrix, tol: float = 1e-10, *, max_iter: int = 1000) -> Sc
     A graph without links gives zeros.
 
     Args:
-        A: a square matrix in which A[i, j] counts the links i → j.
+        A: a square matrix in which A[i, j] counts or weighs the links i → j.
         tol: bounds the L1 change of the last step.
         max_iter: after this many steps, ConvergenceError is raised.
 
@@ -68,7 +68,7 @@ def salsa(
     Each adds up to 1. A component's share is its share of all hubs, or of all authorities.
 
     Args:
-        A: a square matrix in which A[i, j] counts the links i → j.
+        A: a square matrix in which A[i, j] counts or weighs the links i → j.
         tol: bounds the L1 change of the last step.
         method: "direct" uses the known limit, a node's share of its component's links. "power"
             runs the walk, and "markov" runs it on the graph of virtual nodes. Both are slow on

@@ -23,7 +23,7 @@ def local_pagerank(
     Scores are never too high, and what they lack of adding up to 1 is their L1 error.
 
     Args:
-        A: a square matrix in which A[i, j] counts the links i → j.
+        A: a square matrix in which A[i, j] counts or weighs the links i → j.
         seeds: a node, a list or array of nodes, or a dict from node to weight.
         damping: the chance of following a link rather than jumping back to a seed.
         tol: a node stops pushing once it holds less than this for each of its links.

@@ -1,7 +1,7 @@
 """PageRank (Brin and Page, "The Anatomy of a Large-Scale Hypertextual Web Search Engine")."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
@@ -40,11 +40,11 @@ def pagerank(
 ) -> Tensor:
     """The share of its time that a random surfer spends at each node, in float64.
 
-    As in NetworkX, a repeated link counts each time. A's scales weigh the links.
+    As in NetworkX, a repeated link counts each time. A's weights and scales weigh the links.
 
     Args:
-        A: a square matrix in which A[i, j] counts the links i → j. If it is sharded, vectors
-            and the result are this rank's part.
+        A: a square matrix in which A[i, j] counts or weighs the links i → j. If it is sharded,
+            vectors and the result are this rank's part.
         damping: the chance of following a link rather than jumping.
         personalization: where jumps land: weights of shape [nodes], a dict from node to weight, or
             [nodes, k] to solve k problems at once. By default, anywhere.
@@ -95,7 +95,7 @@ def pagerank(
         x, residual = _markov(A, damping, jump, dead_ends, x, tol, max_iter)
     else:
         inward = A.T.scale(right=damping * common.inverse(degrees))
-        if x.dim() == 1 and dead_ends is None and isinstance(inward, CompressedMatrix):
+        if x.dim() == 1 and dead_ends is None and _is_only_a_plan(inward):
             uneven = None if personalization is None else jump
             residual = _surf_in_place(inward, damping, uneven, x, tol, max_iter)
         else:
@@ -114,6 +114,11 @@ def _like(jump: Tensor, weights: Tensor, name: str) -> Tensor:
     if weights.shape != jump.shape:
         raise ValueError(f"{name} must have shape {list(jump.shape)}, not {list(weights.shape)}")
     return weights
+
+
+def _is_only_a_plan(A: Matrix) -> TypeGuard[CompressedMatrix]:
+    """Besides its scales. The native loop knows nothing else."""
+    return isinstance(A, CompressedMatrix) and A.storage.values is None and A.storage.loops is None
 
 
 def _surf_in_place(

@@ -28,8 +28,8 @@ def eigenvectors(
     """The k eigenvalues with the largest real parts, largest first, and their vectors as columns.
 
     They are float64 if A is symmetric, and complex128 otherwise. Each vector has length 1, and its
-    first entry of the largest modulus is positive. Unless a scale is negative, the first vector has
-    no negative entry.
+    first entry of the largest modulus is positive. Unless a weight or scale is negative, the first
+    vector has no negative entry.
 
     Args:
         A: a square matrix.
@@ -47,8 +47,10 @@ def eigenvectors(
     operator, limits = A.to_linear_operator(), Limits(float(tol), max_iter)
     if _is_symmetric(A):
         norm = symmetric_radius(operator)
-        values, vectors = rightmost(Problem(operator, True, norm, _is_nonnegative(A)), k, limits)
-        if _is_nonnegative(A):
+        values, vectors = rightmost(
+            Problem(operator, True, norm, common.is_nonnegative(A)), k, limits
+        )
+        if common.is_nonnegative(A):
             vectors = _with_perron_first(vectors)
     else:
         components, norm = Condensation(A, k, limits), _largest_row_sum(A)
@@ -68,8 +70,8 @@ def singular_vectors(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """(U, s, V) for the k largest singular values, largest first: A V = U diag(s). Any shape.
 
-    The columns of V are signed like eigenvectors. Unless a scale is negative, the first columns of
-    U and V have no negative entry.
+    The columns of V are signed like eigenvectors. Unless a weight or scale is negative, the first
+    columns of U and V have no negative entry.
 
     Args:
         A: of shape [rows, columns].
@@ -87,7 +89,7 @@ def singular_vectors(
     is_wide = A.shape[0] < A.shape[1]
     tall = (A.T if is_wide else A).to_linear_operator()
     gram = tall.T @ tall
-    problem = Problem(gram, True, symmetric_radius(gram), _is_nonnegative(A))
+    problem = Problem(gram, True, symmetric_radius(gram), common.is_nonnegative(A))
     if _is_tiny(A, k):
         basis = np.eye(min(A.shape))
     else:
@@ -194,9 +196,9 @@ def _checked(
 
 
 def _is_symmetric(A: CompressedMatrix) -> bool:
-    if not (A.storage.structure.symmetric and A.storage.is_scaled):
+    if not (A.storage.weighted or (A.storage.structure.symmetric and A.storage.is_scaled)):
         return A.storage.structure.symmetric
-    # Scales may differ by a factor in each component, so a random vector decides.
+    # A symmetric matrix may have factors that are not, so a random vector decides.
     x = torch.from_numpy(np.random.default_rng(0).random(A.shape[0]))
     there, back = A @ x, A.T @ x
     return bool((there - back).norm() <= 1e-12 * there.norm())
@@ -207,11 +209,9 @@ def _is_tiny(A: CompressedMatrix, k: int) -> bool:
     return min(A.shape) <= 5 * (k + _SPARE_VECTORS)
 
 
-def _is_nonnegative(A: CompressedMatrix) -> bool:
-    return all(bool((scale >= 0).all()) for scale in A.storage.scale_vectors())
-
-
 def _largest_row_sum(A: CompressedMatrix) -> float:
+    if A.storage.weighted:
+        return float(abs(A.to_scipy()).sum(1).max())
     left, right = A.storage.scale_vectors()
     return float(A.storage.with_scales(left.abs(), right.abs()).weighted_row_sums().max())
 

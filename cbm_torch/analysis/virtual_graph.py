@@ -2,6 +2,7 @@
 
 Each link i → j of the matrix is one path from real node i, through virtual nodes, to real node j.
 The virtual nodes are the shared sums of an add-only plan, and the rows that serve as parents.
+A matrix with a value for each entry has none, and a diagonal that is kept apart bypasses them.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from cbm_torch._core.plan import NO_PARENT
+from cbm_torch._core.plan import NO_PARENT, Plan
 from cbm_torch.analysis.common import inverse
 from cbm_torch.construct import compress
 from cbm_torch.matrix import CompressedMatrix
@@ -20,23 +21,19 @@ class VirtualGraph:
     """Nodes 0 to `real` - 1 are the matrix's own, and the virtual ones follow."""
 
     def __init__(self, A: CompressedMatrix) -> None:
-        plan = A.storage.structure.plan_for(A.storage.variant._replace(add_only=True))
-        indptr, terms, parent = plan.arrays
-        self.real = plan.rows
-        parents = np.unique(parent[parent != NO_PARENT])
-        self.size = self.real + plan.sums + len(parents)
-
-        # A parent hands its links to a virtual node, which it shares with its children.
-        holder = np.arange(self.real)
-        holder[parents] = self.real + plan.sums + np.arange(len(parents))
-        children = np.flatnonzero(parent != NO_PARENT)
-        owners = np.repeat(np.append(self.real + np.arange(plan.sums), holder), np.diff(indptr))
-        sources = np.concatenate([owners, holder[children], parents])
-        targets = np.concatenate([terms, holder[parent[children]], holder[parents]])
-        ones = np.ones(len(sources), np.int64)
-        self.edges = sp.coo_array((ones, (sources, targets)), shape=(self.size, self.size))
+        storage = A.storage
+        self.real = A.shape[0]
+        if storage.values is None:
+            links = _links(storage.structure.plan_for(storage.variant._replace(add_only=True)))
+        else:
+            links = storage.unscaled_scipy()
+        self.size = links.shape[0]
+        if storage.loops is not None:
+            links = links + sp.diags_array(self.padded(storage.loops).numpy())
+        self.edges = links.tocoo()
+        self.edges.eliminate_zeros()
         self.matrix = compress(self.edges, "none")
-        self._left, self._right = A.storage.scale_vectors()
+        self._left, self._right = storage.scale_vectors()
 
     def padded(self, x: Tensor) -> Tensor:
         """With zeros for the virtual nodes."""
@@ -77,3 +74,18 @@ class VirtualGraph:
             if torch.equal(further, reach):
                 return reach
             reach = further
+
+
+def _links(plan: Plan) -> sp.coo_array:
+    indptr, terms, parent = plan.arrays
+    parents = np.unique(parent[parent != NO_PARENT])
+    size = plan.rows + plan.sums + len(parents)
+
+    # A parent hands its links to a virtual node, which it shares with its children.
+    holder = np.arange(plan.rows)
+    holder[parents] = plan.rows + plan.sums + np.arange(len(parents))
+    children = np.flatnonzero(parent != NO_PARENT)
+    owners = np.repeat(np.append(plan.rows + np.arange(plan.sums), holder), np.diff(indptr))
+    sources = np.concatenate([owners, holder[children], parents])
+    targets = np.concatenate([terms, holder[parent[children]], holder[parents]])
+    return sp.coo_array((np.ones(len(sources), np.int64), (sources, targets)), shape=(size, size))

@@ -17,7 +17,7 @@ def random_walk(A: CompressedMatrix, start: Weights, steps: int) -> Tensor:
     """Where a random walk is after so many steps. It stays at a node that has no links.
 
     Args:
-        A: a square matrix in which A[i, j] counts the links i → j.
+        A: a square matrix in which A[i, j] counts or weighs the links i → j.
         start: weights of shape [nodes] or [nodes, k], or a dict from node to weight.
         steps: how many links the walk follows.
 
@@ -46,10 +46,10 @@ def neighbourhood_sizes(
 
     After Flajolet and Martin, "Probabilistic Counting Algorithms for Data Base Applications": each
     node sets one bit in each sketch, bit b with chance 2^-(b + 1), and a step ORs the sketches
-    along the links. The relative error is about 0.7 / √sketches. A's scales play no part.
+    along the links. The relative error is about 0.7 / √sketches. Weights and scales play no part.
 
     Args:
-        A: a square matrix in which A[i, j] counts the links i → j.
+        A: a square matrix in which A[i, j] counts or weighs the links i → j.
         steps: the most links on a path.
         sketches: how many each node keeps, at 4 bytes each.
         seed: of the random bits.

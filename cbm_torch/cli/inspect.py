@@ -14,7 +14,6 @@ import torch
 
 from cbm_torch._core import csr
 from cbm_torch._core.compressors import METHODS
-from cbm_torch._core.weights import factor
 from cbm_torch.cli import Output, say, timing
 from cbm_torch.cli.source import open_source
 from cbm_torch.construct import compress
@@ -24,6 +23,7 @@ _SECONDS, _SAMPLES, _MOST_CELLS = 0.5, 50_000, 2**29
 _PLOTTED_WIDTHS = (1, 4, 16, 64, 256)
 # Smaller gains are within the noise of a short measurement.
 _WORTHWHILE = 1.2
+_ROUNDING = 1e-6  # of weights in float32
 
 
 class _Trial(TypedDict):
@@ -54,21 +54,22 @@ def run(args: argparse.Namespace) -> Output:
     if max(matrix.shape) * args.width > _MOST_CELLS:
         raise ValueError(f"features {args.width} wide would take over 2 GiB; lower --width")
     pattern = sp.csr_array(matrix != 0).astype(np.float32)
-    builds = {}
+    weighted = not csr.holds_counts(matrix)
+    measured, builds = matrix if weighted else pattern, {}
     for method in [name for name in METHODS if name != "auto"] + ["auto"]:
         say(f"trying {method}")
-        builds[method] = timing.timed(partial(compress, pattern, method))
+        builds[method] = timing.timed(partial(compress, measured, method))
     matrices = {method: A for method, (_, A) in builds.items()}
     say("measuring")
-    times = _measure(pattern, matrices, args.width)
+    times = _measure(measured, matrices, args.width)
 
     result: _Findings = {
         "rows": matrix.shape[0],
         "columns": matrix.shape[1],
         "nnz": matrix.nnz,
-        "symmetric": matrices["none"].storage.structure.symmetric,
+        "symmetric": _is_symmetric(measured),
         "clustering": _clustering(pattern),
-        "weights_compress": factor(matrix) is not None,
+        "weights_compress": matrices["auto"].storage.values is None,
         "width": args.width,
         "threads": torch.get_num_threads(),
         "stock_seconds": times["stock"],
@@ -87,21 +88,27 @@ def run(args: argparse.Namespace) -> Output:
     if args.plot:
         shown = {method: matrices[method] for method in ("none", "auto")}
         widths = [w for w in _PLOTTED_WIDTHS if max(matrix.shape) * w <= _MOST_CELLS]
-        by_width = {width: _measure(pattern, shown, width) for width in widths}
+        by_width = {width: _measure(measured, shown, width) for width in widths}
         importlib.import_module("cbm_torch.cli.plot").draw(shown, by_width, Path(args.plot))
         say(f"drew {args.plot}")
     return result, _described(result)
 
 
 def _measure(
-    pattern: sp.csr_array, matrices: dict[str, CompressedMatrix], width: int
+    matrix: sp.csr_array, matrices: dict[str, CompressedMatrix], width: int
 ) -> dict[str, float]:
-    x = torch.rand(pattern.shape[1], width)
-    stock = timing.stock_products(timing.torch_csr(pattern), x)
+    x = torch.rand(matrix.shape[1], width)
+    stock = timing.stock_products(timing.torch_csr(matrix.astype(np.float32)), x)
     times = timing.race(
         stock | {method: partial(matmul, A, x) for method, A in matrices.items()}, _SECONDS, 3
     )
     return times | {"stock": min(times[name] for name in stock)}
+
+
+def _is_symmetric(matrix: sp.csr_array) -> bool:
+    if matrix.shape[0] != matrix.shape[1]:
+        return False
+    return (abs(matrix - matrix.T) > _ROUNDING * abs(matrix)).nnz == 0
 
 
 def _clustering(pattern: sp.csr_array) -> float | None:
@@ -122,10 +129,11 @@ def _clustering(pattern: sp.csr_array) -> float | None:
 def _recommendation(result: _Findings, times: dict[str, float], chosen: str) -> str:
     gain, kernel_gain = times["stock"] / times["auto"], times["stock"] / times["none"]
     if not result["weights_compress"]:
-        return (
-            "Keep the stock product if you need this graph's weights, which cannot be compressed. "
-            f"Without them, cbm-torch runs {gain:.1f}× as fast."
+        verdict = f"the kernel alone is {kernel_gain:.1f}× as fast"
+        advice = (
+            verdict if kernel_gain >= _WORTHWHILE else "the kernel gains little or nothing here"
         )
+        return f"This graph's weights do not compress, and {advice}. --no-weights ignores them."
     if chosen != "none" and gain >= _WORTHWHILE and gain > kernel_gain:
         products = math.ceil(
             result["methods"]["auto"]["build_seconds"] / (times["stock"] - times["auto"])

@@ -13,8 +13,6 @@ from cbm_torch.distributed.partition import partition
 def run(args: argparse.Namespace) -> Output:
     source = open_source(args)
     matrix = csr.to_csr(source.to_scipy())
-    if not csr.holds_counts(matrix):
-        raise ValueError("shards hold counts, not this graph's weights; --no-weights ignores them")
     say("partitioning")
     cut = partition(matrix, args.parts, args.method)
     write_shards(matrix, source.ids, cut.part_of, args.parts, Path(args.output))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cbm_torch._core.weights import WeightsError
 from cbm_torch.cli import say
 from cbm_torch.construct import compress
 from cbm_torch.io import saved
@@ -37,12 +36,7 @@ class Source(NamedTuple):
         if method != "none":
             say("compressing")
         matrix = self.matrix if isinstance(self.matrix, CompressedMatrix) else self.to_scipy()
-        try:
-            return compress(matrix, method, subtract=subtract)
-        except WeightsError:
-            raise ValueError(
-                "this graph's weights cannot be compressed; --no-weights ignores them"
-            ) from None
+        return compress(matrix, method, subtract=subtract)
 
 
 def open_source(args: argparse.Namespace) -> Source:

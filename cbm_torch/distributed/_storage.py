@@ -32,7 +32,7 @@ class ShardedStorage(Storage):
 
     def __init__(self, ranks: Ranks, shape: Shape, local: LocalStorage, boundary: Boundary) -> None:
         self.holders, self.stored_shape, self.local, self.boundary = ranks, shape, local, boundary
-        self.transposed = False
+        self.transposed, self.weighted = False, local.weighted  # the same on every rank
         self.left = self.right = None
 
     @property
@@ -59,9 +59,19 @@ class ShardedStorage(Storage):
         twin.local = self.local.with_diagonal(count)
         return twin
 
+    def loop_weights(self) -> tuple[Tensor, Tensor]:
+        return self.local.scale(self.left, self.right).loop_weights()
+
+    def real_parts(self) -> list[Tensor]:
+        return super().real_parts() + self.local.real_parts() + self.boundary.matrix.real_parts()
+
     def row_sums(self) -> Tensor:
         if self.transposed:
-            return self.unscaled() @ torch.ones(self.sides[1], dtype=torch.float64)
+            remote, _, shared, sending, receiving = self.boundary
+            with self.holders.together():  # which meets the word of a rank that has failed
+                lengths = remote.T.row_sums()
+            arrived = self.holders.swap(lengths, receiving, sending)()
+            return self.local.T.row_sums().index_add(0, shared, arrived)
         return self.local.row_sums().index_add(
             0, self.boundary.rows, self.boundary.matrix.row_sums()
         )

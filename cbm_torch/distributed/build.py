@@ -8,9 +8,12 @@ import scipy.sparse as sp
 import torch
 import torch.distributed as dist
 
+from cbm_torch._compat.modes import varies
 from cbm_torch._core import csr
+from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import MatrixLike
-from cbm_torch.construct import compress
+from cbm_torch._matrices import build
+from cbm_torch._matrices.local import LocalStorage
 from cbm_torch.distributed._storage import Boundary, ShardedStorage
 from cbm_torch.distributed.matrix import ShardedMatrix
 from cbm_torch.distributed.ranks import Ranks
@@ -30,7 +33,8 @@ def shard(
     """Joins each rank's rows, in the order of the ranks, into one matrix. All ranks must call it.
 
     Args:
-        local_rows: this rank's consecutive rows, with all columns, as counts. There may be none.
+        local_rows: this rank's consecutive rows, with all columns. There may be none.
+            Whole numbers are counts only if no rank has other weights.
         method, subtract, progress, options: as in `compress`.
         local_columns: how many rows of x this rank holds. A square matrix has x split as its rows.
         group: a process group on Gloo; by default, all ranks.
@@ -46,11 +50,9 @@ def shard(
     """
     ranks = Ranks(group)
     with ranks.together() as facts:
-        matrix = csr.to_csr(
-            local_rows.to_scipy() if isinstance(local_rows, CompressedMatrix) else local_rows
-        )
-        if not csr.holds_counts(matrix):
-            raise ValueError("local_rows must hold counts; give weights through .scale()")
+        recipe = Recipe.checked(method, subtract, **options)
+        matrix = local_rows if isinstance(local_rows, CompressedMatrix) else csr.to_csr(local_rows)
+        has_weights = _has_weights(matrix)
         facts["the number of columns"] = matrix.shape[1]
         held = matrix.shape[0] if local_columns is None else operator.index(local_columns)
     heights, widths = ranks.gather(matrix.shape[0], held)
@@ -61,13 +63,18 @@ def shard(
             f"{shape[1]} columns; give local_columns only, and always, if it is not square"
         )
 
-    starts = [0, *itertools.accumulate(widths)]
+    starts, weighted = [0, *itertools.accumulate(widths)], ranks.any(has_weights)
+
+    def compressed(part: sp.coo_array) -> LocalStorage:
+        if not weighted:
+            return build.from_cells(part.tocsr(), recipe, progress)
+        entries = part.row, part.col, part.data
+        return build.from_entries(*entries, part.shape, recipe, progress, weighted=True)
+
     with ranks.together():
-        own, remote, rows, needed = _split(matrix, starts[ranks.rank], starts[ranks.rank + 1])
-        local, outer = (
-            compress(part, method, subtract=subtract, progress=progress, **options).storage
-            for part in (own, remote)
-        )
+        span = starts[ranks.rank], starts[ranks.rank + 1]
+        own, remote, rows, needed = _split(_entries(matrix, weighted), *span)
+        local, outer = compressed(own), compressed(remote)
     receiving = np.diff(np.searchsorted(needed, starts)).tolist()
     one_each = [1] * ranks.size
     sending = ranks.swap(torch.tensor(receiving), one_each, one_each)().tolist()
@@ -76,12 +83,36 @@ def shard(
     return ShardedMatrix(ShardedStorage(ranks, shape, local, boundary))
 
 
+def _has_weights(matrix: sp.csr_array | CompressedMatrix) -> bool:
+    if not isinstance(matrix, CompressedMatrix):
+        if not np.isfinite(matrix.data).all():
+            raise ValueError("local_rows must hold finite numbers")
+        return not csr.holds_counts(matrix)
+    if varies(matrix.storage.left) or varies(matrix.storage.right):
+        raise ValueError("local_rows has scales that need a gradient; scale the sharded matrix")
+    return matrix.storage.has_weights
+
+
+def _entries(matrix: sp.csr_array | CompressedMatrix, weighted: bool) -> sp.coo_array:
+    """Among weights, a compressed matrix's repeated entries stay apart, as a mean counts each."""
+    if not isinstance(matrix, CompressedMatrix):
+        return matrix.tocoo()
+    if not weighted:
+        return matrix.to_scipy().tocoo()
+    edge_index, weights = matrix.storage.edge_list()
+    columns, rows = edge_index.numpy()
+    values = np.ones(len(rows)) if weights is None else weights.numpy(force=True)
+    return sp.coo_array((values, (rows, columns)), shape=matrix.shape)
+
+
 def _split(
-    matrix: sp.csr_array, first: int, end: int
-) -> tuple[sp.csr_array, sp.csr_array, np.ndarray, np.ndarray]:
+    matrix: sp.coo_array, first: int, end: int
+) -> tuple[sp.coo_array, sp.coo_array, np.ndarray, np.ndarray]:
     """The own columns; and the others without their empty rows and columns, and which those are."""
-    places = np.flatnonzero((matrix.indices < first) | (matrix.indices >= end))
-    rows, row = np.unique(np.searchsorted(matrix.indptr, places, "right") - 1, return_inverse=True)
-    needed, column = np.unique(matrix.indices[places], return_inverse=True)
-    remote = sp.csr_array((matrix.data[places], (row, column)), shape=(len(rows), len(needed)))
-    return matrix[:, first:end], remote, rows, needed
+    far = (matrix.col < first) | (matrix.col >= end)
+    rows, row = np.unique(matrix.row[far], return_inverse=True)
+    needed, column = np.unique(matrix.col[far], return_inverse=True)
+    remote = sp.coo_array((matrix.data[far], (row, column)), shape=(len(rows), len(needed)))
+    places = matrix.row[~far], matrix.col[~far] - first
+    own = sp.coo_array((matrix.data[~far], places), shape=(matrix.shape[0], end - first))
+    return own, remote, rows, needed

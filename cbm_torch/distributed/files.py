@@ -10,11 +10,14 @@ import torch.distributed as dist
 import xxhash
 from torch import Tensor
 
-from cbm_torch.construct import compress
+from cbm_torch._core import csr
+from cbm_torch._core.recipe import UNCOMPRESSED
+from cbm_torch._matrices.build import from_cells
 from cbm_torch.distributed.build import shard
 from cbm_torch.distributed.matrix import ShardedMatrix
 from cbm_torch.distributed.ranks import Ranks
 from cbm_torch.io import saved
+from cbm_torch.matrix import CompressedMatrix
 
 
 def write_shards(
@@ -25,6 +28,8 @@ def write_shards(
     digest = xxhash.xxh3_64()
     for array in (part_of, matrix.indptr, matrix.indices, matrix.data):
         digest.update(np.ascontiguousarray(array).data)
+    # A part may hold only whole numbers, which are weights all the same if others are not.
+    weighted = not csr.holds_counts(matrix)
     folder.mkdir(exist_ok=True)
     ends = np.cumsum(np.bincount(part_of, minlength=parts))
     for part, nodes in enumerate(np.split(order, ends[:-1])):
@@ -33,7 +38,8 @@ def write_shards(
             "ids": ids[nodes],
             "cut": np.array([part, parts, digest.intdigest() >> 1]),
         }
-        saved.write(compress(matrix[nodes][:, order], "none"), _path(folder, part), extras)
+        rows = from_cells(csr.to_csr(matrix[nodes][:, order]), UNCOMPRESSED, weighted=weighted)
+        saved.write(CompressedMatrix(rows), _path(folder, part), extras)
 
 
 def load_shard(

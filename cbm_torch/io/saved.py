@@ -14,7 +14,7 @@ import xxhash
 from torch import Tensor
 
 from cbm_torch._compat.modes import lasting_tensors
-from cbm_torch._core.format_version import FORMAT_VERSION, check_version
+from cbm_torch._core.format_version import FIRST_VERSION, check_version
 from cbm_torch.io.atomic import replacing
 from cbm_torch.io.text import as_tensor
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
@@ -27,7 +27,7 @@ _EXTRA = "extra."
 
 
 def save(obj: Saveable, path: str | os.PathLike[str]) -> None:
-    """Writes a CompressedMatrix with its scales, a KacheTree or a PackedMultigraph.
+    """Writes a CompressedMatrix with its scales and weights, a KacheTree or a PackedMultigraph.
 
     The file appears whole or not at all, and holds no pickle.
 
@@ -68,9 +68,10 @@ def write(obj: Saveable, path: Path, extras: dict[str, np.ndarray]) -> None:
     for name in {"left", "right"} & {*names}:  # they may share memory, which safetensors refuses
         tensors[name] = tensors[name].clone()
     tensors |= {_EXTRA + name: _stored(array) for name, array in extras.items()}
+    version = obj.storage.structure.version if isinstance(obj, CompressedMatrix) else FIRST_VERSION
     metadata = {
         "format": "cbm-torch",
-        "version": str(FORMAT_VERSION),
+        "version": str(version),
         "kind": kind,
         "state": json.dumps(state),
     }

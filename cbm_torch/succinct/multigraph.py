@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cbm_torch._compat.native import ops
 from cbm_torch._core import csr
-from cbm_torch._core.format_version import FORMAT_VERSION, check_version
+from cbm_torch._core.format_version import FIRST_VERSION, check_version
 from cbm_torch._core.progress import interruptible
 from cbm_torch._core.types import MatrixLike
 from cbm_torch._matrices.state import State
@@ -130,7 +130,7 @@ class PackedMultigraph(SuccinctMatrix):
 
     def __getstate__(self) -> State:
         return {
-            "version": FORMAT_VERSION,
+            "version": FIRST_VERSION,
             "shape": list(self.shape),
             "directed": self.directed,
             **self._arrays,

@@ -72,9 +72,22 @@ def test_inspect_takes_saved_empty_and_weighted_graphs(command, tmp_path):
     (tmp_path / "empty").touch()
     assert "0 entries" in command("inspect", "empty").out
     (tmp_path / "weighted").write_text("% asym posweighted\n1 1 .5\n1 2 1\n2 1 1\n2 2 1\n")
-    assert "weights" in command("inspect", "weighted").out.splitlines()[-1]
-    assert "--no-weights" in command("pagerank", "weighted", status=1).err
+    assert json.loads(command("inspect", "weighted", "--json").out)["weights_compress"]
     assert len(command("pagerank", "weighted", "--no-weights").out.splitlines()) == 2
+
+
+def test_real_weights(command, tmp_path, rng):
+    graph = nx.gnp_random_graph(30, 0.3, seed=0, directed=True)
+    nx.set_edge_attributes(graph, {edge: rng.random() for edge in graph.edges}, "weight")
+    nx.write_weighted_edgelist(graph, tmp_path / "graph.txt")
+    file, expected = ["graph.txt", "--weights", "2"], nx.pagerank(graph, tol=1e-13, max_iter=1000)
+    assert "weights do not compress" in command("inspect", *file, "--plot").out.splitlines()[-1]
+    assert "(none)" in command("compress", *file, "-o", "saved").out
+    for source in (file, ["saved"]):
+        top = json.loads(command("pagerank", *source, "--json", "--top", "30").out)["top"]
+        assert {row["id"]: row["pagerank"] for row in top} == pytest.approx(expected)
+    (tmp_path / "signed").write_text("1 2 -0.5\n2 1 1\n")
+    assert "negative" in command("pagerank", "signed", "--weights", "2", status=1).err
 
 
 @pytest.mark.parametrize(

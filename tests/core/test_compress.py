@@ -198,7 +198,6 @@ def tampered(**arrays):
         (sp.coo_array((2**31, 2)), ValueError, "32 bits"),
         (np.ones(3), ValueError, "two dimensions"),
         (np.ones((2, 2), complex), TypeError, "real numbers"),
-        (np.array([[1, 2.5], [3, 1]]), ValueError, r"\.scale"),
         (np.array([[np.nan]]), ValueError, "finite"),
         (np.array([[np.inf]]), ValueError, "finite"),
         (torch.ones(2, 2, device="meta"), ValueError, "CPU"),

@@ -1,5 +1,6 @@
 """Real ranks, which talk over loopback."""
 
+import copy
 import json
 import os
 import re
@@ -154,12 +155,48 @@ def check_pagerank(rank, own):
     np.testing.assert_allclose(scores.T, [expected[own]] * 2, atol=1e-9)
 
 
+def weighted_graph():
+    """Only the first rank's weights are not whole numbers."""
+    matrix = graph().astype(float)
+    ends = matrix.indptr[BOUNDS[1]]
+    matrix.data[:ends] = np.random.default_rng(1).random(ends)
+    return matrix
+
+
+def check_weights(rank, own):
+    left, right = np.linspace(0.5, 1, 60), np.linspace(2, 0.3, 60)
+    lazy = sp.csr_array(0.3 * sp.eye_array(60) + 0.7 * graph())
+    for whole, rows in [
+        (cbm.compress(weighted_graph()), weighted_graph()[own]),
+        (cbm.compress(lazy), cbm.compress(lazy[own]) if rank else lazy[own]),
+        (
+            cbm.compress(graph()).scale(left, right),
+            cbm.compress(graph()[own]).scale(left[own], right),
+        ),
+    ]:
+        sharded, x = shard(rows, "cbm"), torch.rand(60, 3).double().requires_grad_()
+        for A, expected in [(sharded, whole), (sharded.T, whole.T)]:
+            np.testing.assert_allclose(A.degrees(), expected.to_scipy().sum(1)[own], rtol=1e-13)
+            part = x[own].detach().requires_grad_()
+            outs = cbm.matmul(A, part, "mean"), cbm.matmul(expected, x, "mean")
+            pairs = zip(outs, (part, x), strict=True)
+            grads = [torch.autograd.grad(out.sin().sum(), source)[0] for out, source in pairs]
+            torch.testing.assert_close([outs[0], grads[0]], [outs[1][own], grads[1][own]])
+            conv = cbm.nn.GCNConv(3, 2, improved=True).double()
+            stock = pyg.GCNConv.forward(conv, x, *expected.scale(left).storage.edge_list())
+            torch.testing.assert_close(conv(part, A.scale(left[own])), stock[own])
+        torch.testing.assert_close(cbm.pagerank(sharded), cbm.pagerank(whole)[own])
+        twin = copy.deepcopy(sharded)
+        torch.testing.assert_close(twin.T.degrees(), sharded.T.degrees())
+
+
 def check_disagreements(rank, own):
     A, rows = shard(graph()[own]), own.stop - own.start
     for call, message in [
         (lambda: shard(graph()[own, : 60 - rank]), "disagree on the number of columns"),
         (lambda: shard(graph()[own, :50]), "local_columns"),
-        (lambda: shard(graph()[own] * (0.5 if rank == 0 else 1)), "counts|rank 0 had bad input"),
+        (lambda: shard(graph()[own] * (1 if rank else np.nan)), "finite|rank 0 had bad input"),
+        (lambda: cbm.pagerank(shard(graph()[own] * (rank or -1))), "negative|rank 0 had bad"),
         (lambda: A @ torch.ones(rows, 3 + rank), "disagree on x's width"),
         (lambda: A @ torch.ones(rows + (rank == 2), 3), "must have shape|rank 2 had bad input"),
         (lambda: (A.T if rank else A) @ torch.ones(rows), "transposed"),
@@ -182,12 +219,22 @@ def check_shard_files(folder):
     torch.testing.assert_close(A @ x[nodes], torch.from_numpy(graph() @ x.numpy())[nodes])
     with pytest.raises(ValueError, match="of 3 was given shard"):
         load_shard(folder / "four")
+    A, nodes, _ = load_shard(folder / "weighted")
+    mean = cbm.matmul(cbm.compress(weighted_graph()), x, "mean")
+    torch.testing.assert_close(cbm.matmul(A, x[nodes], "mean"), mean[nodes])
 
 
 def one_rank(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), 3, rank)
     torch.manual_seed(0)
-    for check in (check_products, check_scales, check_gcn, check_pagerank, check_disagreements):
+    for check in (
+        check_products,
+        check_scales,
+        check_gcn,
+        check_pagerank,
+        check_weights,
+        check_disagreements,
+    ):
         check(rank, slice(BOUNDS[rank], BOUNDS[rank + 1]))
     check_shard_files(folder)
     dist.barrier()
@@ -200,6 +247,9 @@ def test_three_ranks(tmp_path, capsys):
         files = [str(tmp_path / "graph.npz"), "-o", str(tmp_path / name)]
         assert main(["partition", *files, f"-n{parts}", "--json"]) == 0
         assert len(json.loads(capsys.readouterr().out)["work"]) == parts
+    sp.save_npz(tmp_path / "weighted.npz", weighted_graph())
+    files = [str(tmp_path / "weighted.npz"), "-o", str(tmp_path / "weighted")]
+    assert main(["partition", *files, "-n3", "--method", "plain"]) == 0
     torch.multiprocessing.spawn(one_rank, (tmp_path,), nprocs=3)
 
 

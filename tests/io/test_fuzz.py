@@ -111,6 +111,11 @@ def test_the_loader(path, tmp_path, rng):
         assert_same_matrix(loaded.to_scipy(), original.to_scipy())
 
 
+def check_weighted_product(product, matrix):
+    sums, sizes = matrix.sum(1)[:, None], abs(matrix).sum(1)[:, None]
+    assert ((abs(product.numpy() - sums) <= 1e-14 * sizes) | ~np.isfinite(sizes)).all()
+
+
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_the_checks_behind_the_checksum(path, rng):
     original = cbm.load(path)
@@ -131,8 +136,45 @@ def test_the_checks_behind_the_checksum(path, rng):
             matrix.check_format()
             if isinstance(obj, cbm.CompressedMatrix):
                 product = obj.storage.unscaled() @ torch.ones(obj.shape[1], 20, dtype=torch.float64)
+                if obj.storage.weighted:
+                    check_weighted_product(product, obj.storage.unscaled().to_scipy())
+                    continue
                 assert (
                     product.T.tolist() == [obj.storage.unscaled().to_scipy().sum(1).tolist()] * 20
                 )
             else:
                 assert obj[tuple(np.indices(obj.shape))].tolist() == matrix.toarray().tolist()
+
+
+def as_version(state, version):
+    return {"header": state["header"].replace('"version": 2', f'"version": {version}')}
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("values", lambda state: {"values": state["values"][1:]}),
+        ("values", lambda state: {"values": state["values"][:, None]}),
+        ("values", lambda state: {"values": state["values"].long()}),
+        ("values", lambda state: {"values": state["values"].bfloat16()}),
+        ("values", lambda state: {"values": state["values"].tolist()}),
+        ("values", lambda state: {"values": state["values"].to_sparse()}),
+        ("values", lambda state: {"values": state["values"].clone().requires_grad_()}),
+        ("values", lambda state: {"values": "none"}),
+        ("values", lambda state: {"values": ..., "loops": ...}),
+        ("values", lambda state: {"loops": ...}),
+        ("values", lambda state: {"loops": torch.ones(5)}),
+        ("values", lambda state: {"parent": torch.tensor([-1, 0, -1, -1, -1]).int()}),
+        ("values", lambda state: as_version(state, 1)),
+        ("values", lambda state: as_version(state, 3)),
+        ("diagonal", lambda state: {"loops": state["loops"][1:]}),
+        ("diagonal", lambda state: {"values": ...}),
+        ("diagonal", lambda state: {"values": torch.ones(len(state["terms"]))}),
+        ("diagonal", lambda state: {"diagonal": 1}),
+    ],
+)
+def test_malformed_weights_are_refused(name, change):
+    state = cbm.load(FIXTURES / f"v2-{name}.safetensors").__getstate__()
+    state = {key: value for key, value in (state | change(state)).items() if value is not ...}
+    with pytest.raises(ValueError, match="stored"):
+        object.__new__(cbm.CompressedMatrix).__setstate__(state)

@@ -9,9 +9,13 @@ from graphs import FIXTURES, METHODS, assert_product, assert_same_matrix, random
 import cbm_torch as cbm
 from cbm_torch.io import saved
 
-# What every file in FIXTURES holds. They are never written again: each release must open them.
+# What the files in FIXTURES hold. They are never written again: each release must open them.
 COUNTS = np.array([[1] * 9 + [0], [0] + [1] * 9, [1] * 10, [0] * 9 + [40], [0] * 10])
 LEFT = np.array([1, 2, 0.5, 0, -1])
+WEIGHTED = {
+    "values": np.sin(np.arange(50).reshape(5, 10)) * (COUNTS > 0),
+    "diagonal": np.diag(np.arange(12) % 3 * 0.3) - 0.25 * (1 - np.eye(12)),
+}
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -50,12 +54,46 @@ def test_version_1_still_opens(suffix):
         assert load(name).to_scipy().toarray().tolist() == COUNTS.tolist()
 
 
+@pytest.mark.parametrize("suffix", ["safetensors", "pt"])
+@pytest.mark.parametrize("name", WEIGHTED)
+def test_version_2_still_opens(name, suffix):
+    A = (cbm.load if suffix == "safetensors" else torch.load)(FIXTURES / f"v2-{name}.{suffix}")
+    assert (A.storage.values is None, A.storage.loops is None) == (
+        name != "values",
+        name == "values",
+    )
+    assert A.nnz == np.count_nonzero(WEIGHTED[name])
+    np.testing.assert_allclose(A @ torch.eye(A.shape[1]).double(), WEIGHTED[name], atol=1e-15)
+
+
+def test_only_weights_need_version_2(tmp_path, builds):
+    scaled = cbm.compress(np.outer([0.5, 0.3], [0.7, 0.2]))
+    for A, version in [(scaled, "1"), *((cbm.compress(m), "2") for m in WEIGHTED.values())]:
+        builds.clear()
+        for obj in (A, A.scale(torch.rand(A.shape[0])).T):
+            cbm.save(obj, tmp_path / "file")
+            assert_same_matrix(cbm.load(tmp_path / "file").to_scipy(), obj.to_scipy())
+            with safetensors.safe_open(tmp_path / "file", "pt") as file:
+                assert file.metadata()["version"] == version
+        assert not builds
+
+
+def test_an_exported_program_with_weights():
+    program = torch.export.load(FIXTURES / "v2-program.pt2")
+    assert "cbm_torch.weighted." in str(program.graph)
+    assert "cbm_torch.weighted_rows." in str(program.graph)
+    (x, A, B), _ = program.example_inputs
+    means = [m / np.maximum((m != 0).sum(1, keepdims=True), 1) for m in WEIGHTED.values()]
+    expected = means[0] @ (means[1] @ x.numpy())[:10]
+    np.testing.assert_allclose(program.module()(x, A, B), expected, atol=1e-15)
+
+
 def test_cut_damaged_and_newer_files_say_which(tmp_path):
     data, path = (FIXTURES / "v1-matrix.safetensors").read_bytes(), tmp_path / "file"
     cases = [(data[:size], "cut short") for size in (0, 5, 40, len(data) - 1)]
     cases += [(data[:-3] + b"\x55" + data[-2:], "damaged"), (data + b"x", "damaged")]
     cases += [
-        (data.replace(b'"version":"1"', b'"version":"2"'), "newer"),
+        (data.replace(b'"version":"1"', b'"version":"3"'), "newer"),
         (b"0 1\n1 2\n2 3\n", "read_graph"),
     ]
     for content, message in cases:

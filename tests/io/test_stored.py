@@ -8,6 +8,7 @@ import torch.distributed as dist
 from graphs import FIXTURES
 
 import cbm_torch as cbm
+from cbm_torch._core.structure import Structure
 
 # The graph in every fixture here.
 DISTANCE = (torch.arange(24)[:, None] - torch.arange(24)).abs()
@@ -31,7 +32,8 @@ def test_converted_layers(products):
             out = layer(x, x, edges) if name == "gcn2" else layer(x, edges)
             torch.testing.assert_close(out, stored["outputs"][name])
         # A cached plan that subtracts runs as it is.
-        assert products[-1].plan.subtracts == (name in ("gcn", "appnp"))
+        subtracts = isinstance(products[-1], Structure) and products[-1].plan.subtracts
+        assert subtracts == (name in ("gcn", "appnp"))
 
 
 def test_a_transform_and_its_data():

@@ -90,15 +90,13 @@ def test_weights_and_edge_attributes(general, data, products):
     edges = data.edge_index = data.edge_index.unique(dim=1)
     data.edge_weight = torch.rand(edges.shape[1]).double() if general else product_weights(edges)
     data.edge_attr = torch.rand(edges.shape[1], 2)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        ours = ToCBM()(data)
-    assert any("plain sparse" in str(warning.message) for warning in caught) == general
+    ours = ToCBM()(data)
+    assert ours.adj_t.matrix.storage.weighted == general
     stock = ToSparseTensor(layout=torch.sparse_csr)(data)
     assert set(ours.keys()) == set(stock.keys())
     assert torch.equal(ours.edge_attr, stock.edge_attr)
     torch.testing.assert_close(ours.adj_t @ data.x, stock.adj_t @ data.x)
-    assert bool(products) != general
+    assert products
 
 
 @pytest.mark.parametrize("count", [1, 4])
