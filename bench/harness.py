@@ -96,6 +96,18 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
+def in_child(work: Callable[[], int]) -> int:
+    """Quicker than a fresh process, and as good once freed memory has been given back."""
+    context = multiprocessing.get_context("fork")
+    results = context.SimpleQueue()
+    child = context.Process(target=lambda: results.put(work()))
+    child.start()
+    child.join()
+    if child.exitcode:
+        raise SystemExit(f"a measurement ended with code {child.exitcode}")
+    return results.get()
+
+
 def summary(ratios: Iterable[float]) -> str:
     values = list(ratios)
     mean, median = statistics.geometric_mean(values), statistics.median(values)

@@ -11,6 +11,7 @@ from cbm_torch._compat.importing import import_with_torch
 
 if TYPE_CHECKING:
     from cbm_torch import distributed, nn, transforms
+    from cbm_torch._accelerate import accelerate, accelerated, conversion_report
     from cbm_torch._substitute.memory import empty_cache
     from cbm_torch.analysis.common import ConvergenceError
     from cbm_torch.analysis.hubs import hits, salsa
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
     from cbm_torch.io.read import read_graph
     from cbm_torch.io.saved import load, save
     from cbm_torch.matrix import CompressedMatrix, matmul
-    from cbm_torch.nn._accelerate import accelerate, conversion_report
     from cbm_torch.succinct.kache_tree import KacheTree
     from cbm_torch.succinct.multigraph import PackedMultigraph
 
@@ -33,6 +33,7 @@ __all__ = [
     "KacheTree",
     "PackedMultigraph",
     "accelerate",
+    "accelerated",
     "bicliques",
     "compress",
     "conversion_report",
@@ -68,7 +69,7 @@ _HOMES = {
     "io.read": ["read_graph"],
     "io.saved": ["load", "save"],
     "matrix": ["CompressedMatrix", "matmul"],
-    "nn._accelerate": ["accelerate", "conversion_report"],
+    "_accelerate": ["accelerate", "accelerated", "conversion_report"],
     "succinct.kache_tree": ["KacheTree"],
     "succinct.multigraph": ["PackedMultigraph"],
 }

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 import torch
 
+from cbm_torch._compat.native import ops
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._ops import kernel
+from cbm_torch._substitute import cache
 
 # Ranks that the tests start talk over loopback only.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -15,6 +17,7 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 @pytest.fixture(autouse=True)
 def _seeded_with_threads_restored():
     torch.manual_seed(0)
+    cache.clear()
     threads = torch.get_num_threads()
     yield
     torch.set_num_threads(threads)
@@ -46,11 +49,14 @@ def backend(request):
 
 @pytest.fixture
 def products(monkeypatch):
-    """The structure behind each product that reaches the kernel."""
+    """The structure or the edges behind each product that reaches the kernel."""
     seen = []
-    for name in ("run", "maximum"):
+    for name in ("run", "maximum", "run_lists"):
         run = getattr(kernel, name)
         monkeypatch.setattr(kernel, name, lambda *args, run=run: seen.append(args[0]) or run(*args))
+    for name in ("find_top", "weigh_heads"):
+        run = getattr(ops, name)
+        monkeypatch.setattr(ops, name, lambda *args, run=run: seen.append(args[0]) or run(*args))
     return seen
 
 

@@ -5,6 +5,14 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 
+def allowance(variable: str, share: float) -> int:
+    """In bytes: what an environment variable says in MiB, or else a share of the limit."""
+    setting = os.environ.get(variable)
+    if setting and not setting.strip().isdecimal():
+        raise ValueError(f"{variable} must be a whole number of MiB, not {setting!r}")
+    return int(memory_limit() * share) if setting is None else int(setting or 0) * 2**20
+
+
 def memory_limit(root: Path = Path("/")) -> int:
     """In bytes: the least of physical memory and the limits of the process's control groups."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]

@@ -6,7 +6,7 @@ torch has no public way to ask most of this, so the private ones are kept togeth
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import torch
 from torch import Tensor
@@ -43,11 +43,18 @@ def is_eager() -> bool:
     )
 
 
-def is_plain_tensor(value: object) -> bool:
+def is_plain_tensor(value: object) -> TypeGuard[Tensor]:
     """A subclass may give any operation another meaning. Those of a compiler are its own affair."""
     if torch.compiler.is_compiling():
         return isinstance(value, Tensor)
     return type(value) in (Tensor, torch.nn.Parameter)
+
+
+def is_dense(value: object) -> TypeGuard[Tensor]:
+    """Whether it is an ordinary CPU tensor."""
+    if type(value) is not Tensor and type(value) is not torch.nn.Parameter:
+        return False
+    return value.is_cpu and value.layout == torch.strided and not value.is_nested
 
 
 def is_dispatch_watched() -> bool:
@@ -72,10 +79,6 @@ def unrecorded() -> Iterator[None]:
             yield
     finally:
         torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
-
-
-def may_be_checkpointing() -> bool:
-    return bool(torch._C._autograd._top_saved_tensors_default_hooks(True))
 
 
 def varies(tensor: Tensor | None) -> bool:

@@ -97,17 +97,6 @@ def check_edges(edge_index: EdgeList, num_nodes: NodeCount) -> tuple[np.ndarray,
     return edges, (sources, targets)
 
 
-def check_sparse(matrix: Tensor) -> None:
-    """Raises unless a sparse tensor's indices are sound, which torch does not check by default."""
-    if matrix.layout == torch.sparse_coo:
-        for indices, size in zip(to_numpy(matrix._indices(), "matrix"), matrix.shape, strict=False):
-            _check_range(indices, size, "matrix's indices")
-    else:
-        rows = matrix if matrix.layout == torch.sparse_csr else matrix.t()
-        _check_pointers(to_numpy(rows.crow_indices(), "matrix"), rows.shape[0], rows._nnz())
-        _check_range(to_numpy(rows.col_indices(), "matrix"), rows.shape[1], "matrix's indices")
-
-
 def holds_counts(matrix: sp.csr_array) -> bool:
     values = matrix.data
     if values.dtype == bool or len(values) == 0:
@@ -173,7 +162,7 @@ def _from_scipy(matrix: sp.sparray | sp.spmatrix) -> sp.csr_array:
     if matrix.format == "csc":
         return _from_rows(matrix.indptr, matrix.indices, matrix.data, shape[::-1]).T.tocsr()
     if matrix.format == "bsr":
-        _check_pointers(matrix.indptr, shape[0] // matrix.blocksize[0], len(matrix.data))
+        check_pointers(matrix.indptr, shape[0] // matrix.blocksize[0], len(matrix.data))
     coo = matrix.tocoo()
     return _from_coo(coo.row, coo.col, coo.data, shape)
 
@@ -196,7 +185,7 @@ def _from_coo(
 def _from_rows(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, shape: Shape
 ) -> sp.csr_array:
-    _check_pointers(indptr, shape[0], min(len(indices), len(values)))
+    check_pointers(indptr, shape[0], min(len(indices), len(values)))
     _check_range(indices, shape[1], "matrix's indices")
     matrix = sp.csr_array((_real(values), indices, indptr), shape=shape)
     if matrix.has_canonical_format and matrix.data.all():
@@ -227,7 +216,7 @@ def check_shape(shape: tuple[int, ...], name: str = "matrix's shape") -> Shape:
     return shape[0], shape[1]
 
 
-def _check_pointers(indptr: np.ndarray, rows: int, entries: int) -> None:
+def check_pointers(indptr: np.ndarray, rows: int, entries: int) -> None:
     if len(indptr) != rows + 1:
         raise ValueError(f"matrix needs {rows + 1} row pointers, but has {len(indptr)}")
     if indptr[0] != 0 or indptr[-1] != entries or (indptr[1:] < indptr[:-1]).any():

@@ -18,6 +18,7 @@ from torch import Tensor
 from cbm_torch._compat.modes import lasting_tensors
 from cbm_torch._compat.native import MAX_SIZE, ops
 from cbm_torch._core.csr import from_lists
+from cbm_torch._core.edges import Edges
 
 NO_PARENT = -1
 
@@ -112,6 +113,13 @@ class Plan:
         """The schedule that works on a compact copy of x."""
         with lasting_tensors():
             return ops.schedule(*self.fields, True)
+
+    @cached_property
+    def edges(self) -> Edges:
+        """Of a plain plan: its terms, numbered in their order."""
+        with lasting_tensors():
+            rows = torch.repeat_interleave(self.indptr.diff()).int()
+        return Edges.of(rows, self.terms, (self.rows, self.columns))
 
     @property
     def is_plain(self) -> bool:

@@ -13,7 +13,7 @@ from functools import cache
 
 from torch import Tensor
 
-from cbm_torch._compat.memory_limit import memory_limit
+from cbm_torch._compat.memory_limit import allowance, memory_limit
 from cbm_torch._compat.modes import StorageWatch, is_dispatch_watched
 from cbm_torch._compat.native import ops
 
@@ -82,6 +82,11 @@ def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     return ops.empty(like, shape) if tensor is None else tensor
 
 
+def contiguous(tensor: Tensor) -> Tensor:
+    """For operands that no derivative is being taken over."""
+    return tensor if tensor.is_contiguous() else empty(tensor, tensor.shape).copy_(tensor)
+
+
 def release() -> None:
     """Gives all idle memory back."""
     with _pool.lock:
@@ -94,10 +99,7 @@ def release() -> None:
 @cache
 def _limit() -> int:
     """The bytes that may be kept for results. The rest of the allowance goes to scratch."""
-    setting = os.environ.get("CBM_POOL_MB")
-    if setting and not setting.strip().isdecimal():
-        raise ValueError(f"CBM_POOL_MB must be a whole number of MiB, not {setting!r}")
-    total = memory_limit() * _SHARE_OF_MEMORY if setting is None else int(setting or 0) * 2**20
+    total = allowance("CBM_POOL_MB", _SHARE_OF_MEMORY)
     scratch = int(min(total, memory_limit()) * _SHARE_OF_SCRATCH)
     ops.keep_scratch(scratch)
-    return int(total) - scratch if StorageWatch.works() else 0
+    return total - scratch if StorageWatch.works() else 0

@@ -1,4 +1,4 @@
-"""Runs a plan on the native kernel. Nothing here knows of gradients."""
+"""Runs a plan, or the lists of a graph, on the native kernel. Nothing here knows of gradients."""
 
 import os
 
@@ -7,8 +7,10 @@ from torch import Tensor
 
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
+from cbm_torch._core.edges import Edges
 from cbm_torch._core.plan import Plan
 from cbm_torch._core.structure import Structure, Variant
+from cbm_torch._core.types import OptTensor
 
 # The instruction sets that this processor runs. The last is the default.
 TARGETS = ("baseline", "avx2", "avx512")[: ops.target_count()]
@@ -59,25 +61,39 @@ def run(
     """diag(left) A diag(right) x + bias. The vectors have the type in which x is summed."""
     plan = structure.plan_for(variant)
     width = x.shape[-1] if x.dim() > 1 else 1
-    if not x.is_contiguous() and (backend == "mkl" or (width > 1 and x.stride(-1) != 1)):
-        x = pool.empty(x, x.shape).copy_(x)
-    spare = pool.spare(x, (*x.shape[:-2], plan.rows, width) if x.dim() > 1 else (plan.rows,))
+    x, spare = _operands(x, plan.rows, contiguous=backend == "mkl")
     if backend == "mkl":
-        out, trusted = _multiply(plan.walk, x, left, right, bias, _SUM, _MKL_TARGET, spare)
+        out, trusted = _multiply(plan.walk, x, left, right, bias, None, _SUM, _MKL_TARGET, spare)
     else:
         schedule = plan.sweep if sweeps(plan, width * x.itemsize) else plan.walk
-        out, trusted = _multiply(schedule, x, left, right, bias, _SUM, target, spare)
+        out, trusted = _multiply(schedule, x, left, right, bias, None, _SUM, target, spare)
     if trusted:
         return out
     # An infinity or a NaN was subtracted, and so reached rows that do not contain it.
     return run(structure, variant._replace(add_only=True), backend, x, left, right, bias)
 
 
+def run_lists(
+    edges: Edges, weights: OptTensor, x: Tensor, left: OptTensor, right: OptTensor, bias: OptTensor
+) -> Tensor:
+    """As `run`, where A has these weights on these edges, or ones."""
+    x, spare = _operands(x, edges.shape[0])
+    return _multiply(edges.lists, x, left, right, bias, weights, _SUM, target, spare)[0]
+
+
+def _operands(x: Tensor, rows: int, contiguous: bool = False) -> tuple[Tensor, OptTensor]:
+    """x with contiguous rows, and memory for the result if the pool has some."""
+    shape = x.shape
+    if not x.is_contiguous() and (contiguous or (x.dim() > 1 < shape[-1] and x.stride(-1) != 1)):
+        x = pool.empty(x, shape).copy_(x)
+    return x, pool.spare(x, (*shape[:-2], rows, shape[-1]) if len(shape) > 1 else (rows,))
+
+
 def maximum(structure: Structure, variant: Variant, x: Tensor) -> Tensor:
     """The largest of the rows of x that each row of A names, or 0 if it names none."""
     plan = structure.plan_for(variant._replace(add_only=True))
     spare = pool.spare(x, (plan.rows, x.shape[1]))
-    return _multiply(plan.walk, x.contiguous(), None, None, None, _MAX, target, spare)[0]
+    return _multiply(plan.walk, x.contiguous(), None, None, None, None, _MAX, target, spare)[0]
 
 
 def spread_over_ties(
@@ -91,7 +107,9 @@ def spread_over_ties(
 def bitwise_or(structure: Structure, variant: Variant, words: Tensor) -> Tensor:
     """For each row of A, the OR of the rows of an int64 matrix that it names."""
     plan = structure.plan_for(variant._replace(add_only=True))
-    out, _ = _multiply(plan.walk, words.view(torch.float64), None, None, None, _OR, target, None)
+    out, _ = _multiply(
+        plan.walk, words.view(torch.float64), None, None, None, None, _OR, target, None
+    )
     return out.view(torch.int64)
 
 

@@ -38,8 +38,8 @@ def product(
 ) -> Tensor:
     """diag(left) A diag(right) x + bias, for x of shape [columns] or [..., columns, width]."""
     dtype = summed_dtype(x)
-    left, right, bias = _packed(left, dtype), _packed(right, dtype), _packed(bias, dtype)
-    if _nothing_watches(x, left, right, bias):
+    left, right, bias = packed(left, dtype), packed(right, dtype), packed(bias, dtype)
+    if nothing_watches(x, left, right, bias):
         return kernel.run(structure, variant, backend, x, left, right, bias)
     if varies(left) or varies(right):
         return _scaled_outside(structure, variant, backend, x, left, right, bias)
@@ -48,7 +48,7 @@ def product(
     return _Product.apply(x, left, right, bias, (structure, variant, backend))
 
 
-def _nothing_watches(x: Tensor, *vectors: OptTensor) -> bool:
+def nothing_watches(x: Tensor, *vectors: OptTensor) -> bool:
     """Whether the product may skip autograd, which takes longer than a small graph does."""
     if not is_eager() or is_legacy_batch(x):
         return False
@@ -77,6 +77,17 @@ def scaled(rows: Tensor, scale: OptTensor, counts: Tensor | None = None) -> Tens
     return rows * (scale if rows.dim() == 1 else scale[:, None])
 
 
+def with_loops(out: Tensor, loops: Tensor, x: Tensor, present: Tensor) -> Tensor:
+    """Adds loops[i] · x[i] to row i of a new product. An absent loop lets no NaN through."""
+    weights = loops.to(x.dtype) if x.dim() == 1 else loops.to(x.dtype)[:, None]
+    if not is_eager() or is_legacy_batch(x):
+        return out + weights * torch.where(present.view(weights.shape), x, 0)
+    if present.all():
+        return out.addcmul_(weights, x)
+    axis, nodes = max(0, x.dim() - 2), present.nonzero()[:, 0]
+    return out.index_add_(axis, nodes, weights[nodes] * x.index_select(axis, nodes))
+
+
 def savable(*scales: OptTensor) -> list[OptTensor]:
     """Saving scales, rather than keeping them, lets autograd notice a change in place."""
     return [s.clone() if s is not None and s.is_inference() else s for s in scales]
@@ -86,7 +97,7 @@ def summed_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype == torch.float64 else torch.float32
 
 
-def _packed(vector: OptTensor, dtype: torch.dtype) -> OptTensor:
+def packed(vector: OptTensor, dtype: torch.dtype) -> OptTensor:
     if vector is None or (vector.dtype is dtype and vector.is_contiguous()):
         return vector
     return vector.to(dtype).contiguous()
@@ -201,15 +212,19 @@ def _operator(
     backend: str,
 ) -> Tensor:
     matrix = restore(indptr, terms, parent, columns, header, variant)
-    left, right, bias = (_packed(vector, summed_dtype(x)) for vector in (left, right, bias))
+    left, right, bias = (packed(vector, summed_dtype(x)) for vector in (left, right, bias))
     return kernel.run(*matrix, backend, x, left, right, bias)
 
 
 @_operator.register_fake
 def _operator_shape(x: Tensor, *arguments: Any) -> Tensor:
     *_, parent, columns, _, variant, _ = arguments
+    return result_like(x, columns if variant[0] else parent.shape[0])
+
+
+def result_like(x: Tensor, rows: int) -> Tensor:
     shape = list(x.shape)
-    shape[-2 if x.dim() > 1 else 0] = columns if variant[0] else parent.shape[0]
+    shape[-2 if x.dim() > 1 else 0] = rows
     return x.new_empty(shape)
 
 

@@ -20,6 +20,8 @@ def say(message: object) -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     args = parser().parse_args(arguments)
+    if args.command == "run":  # whose output, warnings and errors are the script's
+        return importlib.import_module("cbm_torch.cli.run").run(args)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(message)

@@ -27,8 +27,8 @@ def _count(value: str) -> int:
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="cbm-torch",
-        description="Compress graphs, and see whether that makes products with them faster.",
-        epilog="Start with: cbm-torch inspect FILE",
+        description="Speed up graph neural networks on CPUs, and compress and rank graphs.",
+        epilog="Start with: cbm-torch run --report train.py",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"cbm-torch {__version__}")
@@ -42,6 +42,14 @@ def parser() -> argparse.ArgumentParser:
         add("--json", action="store_true", default=argparse.SUPPRESS, help="print JSON")
         _add_reading(sub)
         return add
+
+    purpose = "run a Python script, unchanged, with its graph operations accelerated"
+    add = commands.add_parser(
+        "run", help=purpose, description=purpose, allow_abbrev=False
+    ).add_argument
+    add("--report", action="store_true", help="say at the end what was accelerated, and what not")
+    add("-m", dest="module", action="store_true", help="run a module, as `python -m` does")
+    add("program", nargs=argparse.PARSER, metavar="SCRIPT", help="the script and its arguments")
 
     add = command("inspect", "say whether compression will help on this graph")
     add("--width", type=_count, default=128, help="features for each node (default: 128)")

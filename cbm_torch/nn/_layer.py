@@ -2,9 +2,10 @@
 
 A layer runs PyG's own `forward`, with an `Adjacency` where the graph would be. That is no tensor,
 so PyG skips its normalisation and hands it to `propagate`, which answers with one product. Whatever
-is no such product goes to PyG unchanged.
+is no such product goes to PyG unchanged, where the general substitutions still watch it. This
+shortcut exists because it skips the normalisation, and takes a compressed adj_t under a compiler.
 
-    forward → _route → cache.look_up → PyG's forward → propagate → Adjacency.multiply
+    forward → _route → _adjacency → PyG's forward → propagate → Adjacency.multiply
 """
 
 import copy
@@ -20,16 +21,29 @@ from cbm_torch._compat import pyg_edits, pyg_templates
 from cbm_torch._compat.modes import (
     is_plain_tensor,
     is_recording_portably,
+    is_traced,
     lasting_tensors,
     unrecorded,
     varies,
 )
 from cbm_torch._core.types import DTYPES, REDUCTIONS, OptTensor
 from cbm_torch._matrices.public import Matrix
-from cbm_torch._substitute import cache
-from cbm_torch._substitute.adjacency import Adjacency, Form, edges_of, from_compressed
-from cbm_torch._substitute.request import Features, Size, request_for, sources
+from cbm_torch._substitute import graphs, scope
+from cbm_torch._substitute.deferred import Deferred, plain
+from cbm_torch._substitute.mode import unwatched, watched
 from cbm_torch.adj_t import CompressedTensor
+from cbm_torch.matrix import CompressedMatrix
+from cbm_torch.nn._adjacency import (
+    Adjacency,
+    Features,
+    Form,
+    Size,
+    edges_of,
+    from_compressed,
+    from_edges,
+    from_sparse,
+    sources,
+)
 
 Graph = Tensor | Matrix  # or torch_sparse's SparseTensor, which is left to PyG
 
@@ -68,11 +82,13 @@ class CompressedLayer(MessagePassing):
 
     def propagate(self, edge_index: Any, size: Any = None, **kwargs: Any) -> Tensor:
         if isinstance(edge_index, Adjacency):
-            return edge_index.multiply(sources(kwargs["x"]), self._reduce)
+            with unwatched():
+                return edge_index.multiply(plain(sources(kwargs["x"])), self._reduce)
         # The one that PyG generated for its class is quicker, but knows only that class's steps.
         is_general = self.explain or self.decomposed_layers > 1 or not self._is_ours()
         owner = MessagePassing if is_general else self.stock
-        return owner.propagate(self, edge_index, size=size, **kwargs)
+        with watched(self._chosen_compression):
+            return owner.propagate(self, edge_index, size=size, **kwargs)
 
     # PyG switches between these two for explanations.
     _orig_propagate = _jinja_propagate = propagate
@@ -130,14 +146,24 @@ class CompressedLayer(MessagePassing):
     ) -> Route:
         if isinstance(graph, CompressedTensor):
             graph = graph.matrix
-        adjacency = self._adjacency(x, graph, edge_weight, size) if self._is_product(x) else None
-        if adjacency is None:
-            return self._route_to_pyg(sources(x), graph, edge_weight, size)
-        return Route(self, adjacency)
+        with unwatched():
+            adjacency = (
+                self._adjacency(x, graph, edge_weight, size) if self._is_product(x) else None
+            )
+            if adjacency is None:
+                return self._route_to_pyg(sources(x), graph, edge_weight, size)
+            if not is_traced():
+                scope.note(self.stock.__name__, graphs.described(adjacency.storage), answered=True)
+            return Route(self, adjacency)
 
     def _is_product(self, features: Features) -> bool:
         x = sources(features)
-        if not (is_plain_tensor(x) and x.is_cpu and x.dtype in DTYPES and x.dim() >= 2):
+        if not (
+            (is_plain_tensor(x) or isinstance(x, Deferred))
+            and x.is_cpu
+            and x.dtype in DTYPES
+            and x.dim() >= 2
+        ):
             return False
         if is_recording_portably():
             return False
@@ -148,14 +174,21 @@ class CompressedLayer(MessagePassing):
     def _adjacency(
         self, x: Features, graph: Graph, edge_weight: OptTensor, size: Size
     ) -> Adjacency | None:
-        form = Form(*self._normalization(), self._reverses)
-        lasting = form.normalize and getattr(self, "cached", False)
-        if form.normalize and getattr(self, "_cached_edge_index", None) is not None:
+        normalize, loop_weight = self._normalization()
+        lasting = normalize and hasattr(self, "_cached_edge_index") and bool(self.cached)
+        width = self._width(sources(x)) * sources(x).shape[:-2].numel()
+        compression = (
+            scope.DEFAULT if is_traced() else self._chosen_compression or scope.compression()
+        )
+        form = Form(
+            normalize, loop_weight, self._reverses, self._reduce, lasting, compression, width
+        )
+        if normalize and getattr(self, "_cached_edge_index", None) is not None:
             if (cached := self._cached_adjacency()) is not None:
                 return cached if self._still_suits(cached) else None
             # PyG cached this graph itself, already normalised.
-            (graph, edge_weight), form = self._cached_edge_index, Form(False, 0, form.reverse)
-        adjacency: Adjacency | None
+            graph, edge_weight = self._cached_edge_index
+            form = form._replace(normalize=False, loop_weight=0, lasting=True)
         if isinstance(graph, Matrix):
             if edge_weight is not None:
                 raise ValueError(
@@ -163,39 +196,28 @@ class CompressedLayer(MessagePassing):
                     "pass edge_index, or put the weights in the matrix"
                 )
             lasting = lasting and not (varies(graph.storage.left) or varies(graph.storage.right))
-            if lasting and not torch.compiler.is_compiling():
-                with lasting_tensors():
-                    adjacency = from_compressed(graph, form)
-            else:
-                adjacency = from_compressed(graph, form)
-        elif _is_sparse(graph) and not self.fuse:
-            return None  # some layers' messages then leave the matrix's values out
+            with lasting_tensors() if lasting and not is_traced() else nullcontext():
+                adjacency: Adjacency | None = from_compressed(graph.storage, form)
+        elif not isinstance(graph, Tensor):
+            return None
+        elif _is_sparse(graph):
+            # Without fusing, some layers' messages leave the matrix's values out.
+            adjacency = from_sparse(graph, form) if self.fuse else None
         else:
-            request = request_for(
-                x,
-                graph,
-                edge_weight,
-                size,
-                layer=id(self),
-                form=form,
-                reduce=self._reduce,
-                width=self._width(sources(x)),
-                lasting=lasting,
-                compression=self._compression,
-            )
-            adjacency = None if request is None else cache.look_up(request)
+            adjacency = from_edges(x, graph, edge_weight, size, form)
         if adjacency is None or (adjacency.loops is not None and self._reduce != "sum"):
             return None
-        if lasting and hasattr(self, "_cached_edge_index") and not torch.compiler.is_exporting():
+        if lasting and not torch.compiler.is_exporting():
+            kind = type(graph) if isinstance(graph, Matrix) else CompressedMatrix
             origin = form.reverse, _is_sparse(graph)
-            self._cached_edge_index = adjacency.matrix, adjacency.loops, *origin
+            self._cached_edge_index = kind(adjacency.storage), adjacency.loops, *origin
         return adjacency
 
     def _route_to_pyg(self, x: Tensor, graph: Graph, edge_weight: OptTensor, size: Size) -> Route:
         if isinstance(graph, Matrix):
             size = graph.shape[1], graph.shape[0]
             with unrecorded() if is_recording_portably() else nullcontext():
-                graph, edge_weight = edges_of(graph)
+                graph, edge_weight = edges_of(graph.storage)
             if edge_weight is not None and not self._takes_weights:
                 raise ValueError(f"{self} can take a scaled adj_t only as a plain sum or mean")
             graph = graph.to(x.device)
@@ -217,7 +239,8 @@ class CompressedLayer(MessagePassing):
         # It lives where PyG keeps its own, so that whatever clears one clears the other, and as a
         # plain tuple, so that a pickled layer names no private class.
         cached = getattr(self, "_cached_edge_index", None)
-        return Adjacency(*cached[:2]) if cached and isinstance(cached[0], Matrix) else None
+        is_ours = cached and isinstance(cached[0], Matrix)
+        return Adjacency(cached[0].storage, cached[1]) if cached and is_ours else None
 
     def _cached_origin(self) -> tuple[bool, bool]:
         """Whether the cached graph came with the flow reversed, and whether as a sparse tensor."""
@@ -232,6 +255,11 @@ class CompressedLayer(MessagePassing):
 
     def _is_ours(self) -> bool:
         return type(self).__module__.startswith("cbm_torch.")
+
+    @property
+    def _chosen_compression(self) -> scope.Compression | None:
+        """None leaves the choice to an `accelerated()` around the layer."""
+        return None if self._compression == scope.DEFAULT else self._compression
 
     @property
     def _reduce(self) -> str:

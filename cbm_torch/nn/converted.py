@@ -7,7 +7,7 @@ import torch_geometric.nn as pyg
 from torch import Tensor
 
 from cbm_torch._core.types import OptTensor
-from cbm_torch._substitute.request import Features, Size
+from cbm_torch.nn._adjacency import Features, Size
 from cbm_torch.nn._layer import CompressedLayer, Graph
 
 

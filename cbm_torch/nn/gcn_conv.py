@@ -13,7 +13,8 @@ from cbm_torch._compat.modes import is_plain_tensor
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops.dense import linear
-from cbm_torch._substitute.adjacency import Adjacency
+from cbm_torch._substitute.deferred import plain
+from cbm_torch.nn._adjacency import Adjacency
 from cbm_torch.nn._layer import CompressedLayer, Graph
 
 
@@ -56,7 +57,7 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
     def forward(self, x: Tensor, edge_index: Graph, edge_weight: OptTensor = None) -> Tensor:
         route = self._route(x, edge_index, edge_weight)
         if isinstance(route.graph, Adjacency):
-            return self._convolve(x, route.graph)
+            return self._convolve(plain(x), route.graph)
         return self.stock.forward(route.layer, x, route.graph, route.edge_weight)
 
     def message_and_aggregate(self, adj_t: Adj, x: Tensor) -> Tensor:  # type: ignore[override]

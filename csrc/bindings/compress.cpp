@@ -3,6 +3,7 @@
 
 #include "bindings/tensors.h"
 #include "compress/loops.h"
+#include "compress/multiples.h"
 #include "compress/rank_one.h"
 #include "compress/shared_sums.h"
 #include "compress/similar_order.h"
@@ -23,6 +24,12 @@ std::tuple<Tensor, Tensor, double> rank_one_op(Tensor indptr, Tensor indices, in
   const Scales scales = find_scales(Team(usable_threads()), as_rows(indptr, indices, columns),
                                     columns, as_span<double>(weights, "weights"), tolerance);
   return {to_tensor(scales.left), to_tensor(scales.right), scales.spread};
+}
+
+Tensor guess_counts_op(Tensor indptr, Tensor indices, int64_t columns, Tensor weights) {
+  require(weights.numel() == indices.numel(), "weights", "must have one value for each entry");
+  return to_tensor(guess_counts(Team(usable_threads()), as_rows(indptr, indices, columns), columns,
+                                as_span<double>(weights, "weights")));
 }
 
 Tensors3 tree_op(Tensor indptr, Tensor indices, int64_t columns, int64_t alpha, bool subtract,
@@ -81,6 +88,7 @@ Tensor similar_order_op(Tensor indptr, Tensor indices, int64_t columns) {
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def("is_symmetric(" CBM_ROWS ") -> bool");
   m.def("rank_one(" CBM_ROWS ", Tensor weights, float tolerance) -> (Tensor, Tensor, float)");
+  m.def("guess_counts(" CBM_ROWS ", Tensor weights) -> Tensor");
   m.def("similar_order(" CBM_ROWS ") -> Tensor");
   m.def("window(" CBM_ROWS ", int window, int slices, bool subtract, " CBM_WATCHED_PLAN);
   m.def("share_sums(" CBM_PLAN ", bool nested, int min_gain, int effort, " CBM_WATCHED_PLAN);
@@ -92,6 +100,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
   m.impl("is_symmetric", TORCH_BOX(&is_symmetric_op));
   m.impl("rank_one", TORCH_BOX(&rank_one_op));
+  m.impl("guess_counts", TORCH_BOX(&guess_counts_op));
   m.impl("similar_order", TORCH_BOX(&similar_order_op));
   m.impl("window", TORCH_BOX(&window_op));
   m.impl("share_sums", TORCH_BOX(&share_sums_op));

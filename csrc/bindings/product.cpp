@@ -37,7 +37,8 @@ const void* optional_vector(const std::optional<Tensor>& tensor, Dtype type, int
 // the caller has such a tensor to spare.
 std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tensor> left,
                                      std::optional<Tensor> right, std::optional<Tensor> bias,
-                                     int64_t reduce, int64_t target, std::optional<Tensor> unused) {
+                                     std::optional<Tensor> weights, int64_t reduce, int64_t target,
+                                     std::optional<Tensor> unused) {
   const Schedule schedule = unpack(as_span<int64_t>(words, "schedule"));
   const Sizes sizes = x.sizes(), strides = x.strides();
   require(x.is_cpu() && !sizes.empty(), "x", "must be a vector or matrix on the CPU");
@@ -49,6 +50,9 @@ std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tenso
           "must have contiguous rows");
   require(target >= kMklTarget && target < int64_t(supported_targets().size()), "target",
           "is not supported here");
+
+  const bool has_lists = schedule.header.layout == Layout::kLists;
+  require(has_lists ? target != kMklTarget : !weights, "weights", "need lists and the SIMD kernel");
 
   const ScalarType scalar_type = x.scalar_type();
   const Dtype type = dtype_of(scalar_type);
@@ -69,6 +73,7 @@ std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tenso
                      optional_vector(left, type, schedule.header.rows, "left"),
                      optional_vector(right, type, schedule.header.columns, "right"),
                      optional_vector(bias, type, width, "bias"),
+                     optional_vector(weights, type, schedule.header.edge_numbers, "weights"),
                      nullptr};
   std::vector<int64_t> out_sizes(sizes.begin(), sizes.end());
   out_sizes[row_dim] = schedule.header.rows;
@@ -125,7 +130,8 @@ int64_t target_count_op() { return supported_targets().size(); }
 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def(
-      "multiply(Tensor schedule, Tensor x, Tensor? left, Tensor? right, Tensor? bias, int reduce, "
+      "multiply(Tensor schedule, Tensor x, Tensor? left, Tensor? right, Tensor? bias, Tensor? "
+      "weights, int reduce, "
       "int target, Tensor? unused) -> (Tensor, bool)");
   m.def("spread_over_ties(Tensor schedule, Tensor x, Tensor v, bool transposed) -> Tensor");
   m.def("target_count() -> int");

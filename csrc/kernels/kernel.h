@@ -11,8 +11,6 @@
 namespace cbm {
 namespace {
 
-#define CBM_UNROLL _Pragma("GCC unroll 16")
-
 template <class Format, Reduce Op, int Lanes, int Vectors>
 class Kernel {
   using Stored = typename Format::Stored;
@@ -153,6 +151,37 @@ class Kernel {
     return any(marks);
   }
 
+  static bool lists(const Schedule& schedule, const Panel& panel, Index task) {
+    const Operands operands(panel);
+    const T* const weights = static_cast<const T*>(panel.weights);
+    const Term* const terms = schedule.terms.begin();
+    const Index* const edges = schedule.edges.begin();
+    const int ahead = panel.ahead;
+    const Offset last_list = schedule.tasks[task + 1].first_step;
+    for (Offset list = schedule.tasks[task].first_step; list < last_list; ++list) {
+      const Offset first = schedule.list_starts[list], last = schedule.list_starts[list + 1];
+      Row sum;
+      // A long list is added up in pieces, whose total must wait in memory, not in registers.
+      Row earlier[1];
+      Row* volatile const total = earlier;
+      for (Offset k = first;; sum.copy_to(*total)) {
+        const bool continues = k != first;
+        sum = Row{};
+        for (const Offset end = std::min(last, k + kMaxTerms); k != end; ++k) {
+          if (ahead) operands.prefetch(terms[k + ahead]);
+          if (ahead && weights) __builtin_prefetch(weights + edges[k + ahead]);
+          const T factor = (weights ? weights[edges[k]] : 1) * operands.right_scale(terms[k]);
+          sum.add(factor, operands.read(terms[k]));
+        }
+        if (continues) sum.add(1, *total);
+        if (k == last) break;
+      }
+      operands.write(schedule.list_rows[list], sum, first == last);
+    }
+    if (operands.streams) finish_streams();
+    return false;
+  }
+
   static void copy_in(const Panel& panel, Index first_column, Index end) {
     const Operands operands(panel);
     if constexpr (kOneNumber) {
@@ -228,9 +257,11 @@ class Kernel {
  public:
   static PanelKernels functions() {
     if constexpr (Op == Reduce::kSum && Vectors <= kMaxSweepVectors) {
-      return {walk, copy_in, sweep, copy_out};
+      return {walk, lists, copy_in, sweep, copy_out};
+    } else if constexpr (Op == Reduce::kSum) {
+      return {walk, lists, nullptr, nullptr, nullptr};
     } else {
-      return {walk, nullptr, nullptr, nullptr};
+      return {walk, nullptr, nullptr, nullptr, nullptr};
     }
   }
 };

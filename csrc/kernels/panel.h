@@ -39,6 +39,7 @@ struct Panel {
   void* out;
   int64_t x_stride, out_stride;
   const void *left, *right, *bias;  // each may be null
+  const void* weights;              // lists: one for each edge's number, or null
   void* slots;
   // The column of the last vector. It overlaps the one before it rather than run past the row's
   // end, so no width needs masks or padding.
@@ -47,10 +48,11 @@ struct Panel {
   bool stream;  // whether to write the result past the caches
 };
 
-// The vector code for one dtype and one shape of panel. `walk` and `sweep` run a task, and return
-// whether a sum that may have been subtracted from was not finite.
+// The vector code for one dtype and one shape of panel. `walk`, `lists` and `sweep` run a task, and
+// return whether a sum that may have been subtracted from was not finite.
 struct PanelKernels {
   bool (*walk)(const Schedule&, const Panel&, Index task);
+  bool (*lists)(const Schedule&, const Panel&, Index task);
   void (*copy_in)(const Panel&, Index first_column, Index end);
   bool (*sweep)(const Schedule&, const Panel&, Index task);
   void (*copy_out)(const Schedule&, const Panel&, Index first_row, Index end);

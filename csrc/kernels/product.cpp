@@ -113,6 +113,7 @@ class Driver {
         product_.left,
         product_.right,
         advance(product_.bias, first * vector_bytes_),
+        product_.weights,
         slots,
         std::min(end * lanes_, product_.width) - lanes_ - column,
         ahead,
@@ -124,7 +125,8 @@ class Driver {
       share_rows<Together>(schedule_.header.columns,
                            [&](Index a, Index b) { kernels.copy_in(panel, a, b); });
     }
-    const auto run_task = sweeps() ? kernels.sweep : kernels.walk;
+    const bool has_lists = schedule_.header.layout == Layout::kLists;
+    const auto run_task = sweeps() ? kernels.sweep : has_lists ? kernels.lists : kernels.walk;
     bool suspect = false;
     for (Index stage = 0; stage + 1 < schedule_.stages.size(); ++stage) {
       share<Together>(schedule_.stages[stage], schedule_.stages[stage + 1],

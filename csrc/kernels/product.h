@@ -12,6 +12,7 @@ struct Product {
   const void* x;
   int64_t x_stride;
   const void *left, *right, *bias;  // each may be null
+  const void* weights;              // for lists; may be null
   void* out;
 };
 

@@ -1,10 +1,11 @@
-// Vectors of each stored type, loaded as the type that is summed. Part of kernels/kernel.h.
+// Vectors of each stored type, loaded as the type that is summed. Every kernel is written on these.
 #pragma once
 
 namespace cbm {
 namespace {
 
 #define CBM_INLINE inline __attribute__((always_inline))
+#define CBM_UNROLL _Pragma("GCC unroll 16")
 
 template <class T, int Lanes>
 struct VectorOf {

@@ -17,7 +17,7 @@ std::vector<int64_t> pack(Schedule schedule) {
   std::vector<int64_t> words;
   auto append = [&](const void* data, size_t bytes) {
     words.resize(words.size() + words_for(bytes));
-    if (bytes > 0) std::memcpy(&words[words.size() - words_for(bytes)], data, bytes);
+    if (data && bytes > 0) std::memcpy(&words[words.size() - words_for(bytes)], data, bytes);
   };
   size_t total = words_for(sizeof(schedule.header));
   schedule.for_each_array(

@@ -85,14 +85,18 @@ class Writer {
     slot_terms_.resize(slot_terms_.size() + kLookAhead);
     const auto& items = circuit_.terms.items;
     const bool any_minus = std::any_of(items.begin(), items.end(), subtracts);
-    return pack({{0, layout_, int64_t(circuit_.result.size()), circuit_.inputs, slots_, any_minus},
-                 stages_,
-                 tasks_,
-                 terms_,
-                 slot_terms_,
-                 steps_,
-                 lengths_,
-                 result_slot_});
+    return pack(
+        {{0, layout_, int64_t(circuit_.result.size()), circuit_.inputs, slots_, any_minus, 0},
+         stages_,
+         tasks_,
+         terms_,
+         slot_terms_,
+         steps_,
+         lengths_,
+         result_slot_,
+         {},
+         {},
+         {}});
   }
 
  private:

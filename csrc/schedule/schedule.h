@@ -4,11 +4,13 @@
 // tasks form stages: the tasks of a stage are independent, and need only earlier stages. Sums that
 // later steps read are kept in numbered slots.
 //
-// There are two layouts:
+// There are three layouts:
 //  - A walk reads x in place and writes each row as soon as it is known. It follows the tree depth
 //    first and uses slots again, so it touches little memory besides x and the result.
 //  - A sweep copies x into the first slots, gives each step the next slot, and picks the rows out
 //    at the end. Steps are sorted by length, so loops are predictable and every read is cheap.
+//  - Lists are the edges of a graph grouped by row, with no plan behind them. They are quick to
+//    make, and remember each edge's number, so that a kernel can find its weight. See edge_lists.h.
 #pragma once
 
 #include <cstdint>
@@ -18,9 +20,9 @@
 
 namespace cbm {
 
-enum class Layout : int64_t { kWalk, kSweep };
+enum class Layout : int64_t { kWalk, kSweep, kLists };
 
-// The input or slot to read, times two, plus one if it is subtracted.
+// The input or slot to read, times two, plus one if it is subtracted. In lists, the input.
 using Term = uint32_t;
 
 // The kernel reads this many terms ahead, so as many zeros follow the last.
@@ -43,25 +45,30 @@ struct Schedule {
     uint64_t magic;
     Layout layout;
     int64_t rows, columns, slots, subtracts;
+    int64_t edge_numbers;  // lists: all in `edges` are below this
   } header;
   Span<Index> stages;  // the first task of each stage, then the number of tasks
   Span<Task> tasks;    // with one more at the end
   Span<Term> terms;
-  Span<Term> slot_terms;    // walk: kept apart, so that both kinds can be fetched ahead
-  Span<WalkStep> steps;     // walk
-  Span<uint8_t> lengths;    // sweep: the number of terms of each step
-  Span<Index> result_slot;  // sweep: where each row's sum is, or kNone if it has no entries
+  Span<Term> slot_terms;     // walk: kept apart, so that both kinds can be fetched ahead
+  Span<WalkStep> steps;      // walk
+  Span<uint8_t> lengths;     // sweep: the number of terms of each step
+  Span<Index> result_slot;   // sweep: where each row's sum is, or kNone if it has no entries
+  Span<Index> list_rows;     // lists: a task's steps are lists, each the terms of one row
+  Span<Offset> list_starts;  // lists: with one more at the end
+  Span<Index> edges;         // lists: the number of each term's edge
 
   template <class Visit>
   void for_each_array(Visit visit) {
     visit(stages), visit(tasks), visit(terms), visit(slot_terms), visit(steps), visit(lengths),
-        visit(result_slot);
+        visit(result_slot), visit(list_rows), visit(list_starts), visit(edges);
   }
 };
 
 // The bytes of a schedule, in words so that they are aligned.
 std::vector<int64_t> build_schedule(const Team& team, const PlanView& plan, Layout layout);
 
+// An array without data becomes zeros.
 std::vector<int64_t> pack(Schedule schedule);
 Schedule unpack(Span<int64_t> words);
 

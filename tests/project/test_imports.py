@@ -18,7 +18,7 @@ LINE = [
     "analysis succinct _registrations",
     "_substitute _pyg_data",
     "nn transforms io",
-    "distributed",
+    "distributed _accelerate",
     "cli __init__ __main__",
 ]
 PLACE = {name: place for place, group in enumerate(LINE) for name in group.split()}
@@ -37,7 +37,9 @@ def test_a_module_imports_nothing_later_and_no_private_member(name):
             names = [alias.name for alias in node.names]
             for used in node.module.split(".")[1:2] or names:
                 assert PLACE.get(used, 0) <= PLACE[name], f"{path.name} imports {used}"
-            assert node.module == "cbm_torch" or not any(n.startswith("_") for n in names), path
+            folder = ROOT.joinpath(*node.module.split("."))
+            private = [n for n in names if n.startswith("_") and not (folder / f"{n}.py").exists()]
+            assert private in ([], ["__version__"]), path
 
 
 def test_every_module_has_its_place():

@@ -1,0 +1,182 @@
+"""The ten kinds of training step, each on real graphs. Features and labels are drawn where a data
+set has none."""
+
+import shutil
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor, nn
+from torch_geometric.datasets import Planetoid
+from torch_geometric.nn import GCNConv, SAGEConv
+from torch_geometric.utils import degree, to_torch_csr_tensor
+
+from bench import harness, models
+
+Batch = tuple[tuple[Tensor, ...], Tensor]  # a model's arguments, and the labels
+DRAWN_FEATURES, DRAWN_CLASSES, GRAPHS_IN_A_BATCH = 128, 16, 128
+
+
+class Variant(NamedTuple):
+    model: Callable[[], nn.Module]
+    batch: Callable[[int], Batch]  # for each step
+
+
+class Task(NamedTuple):
+    written: Variant
+    on_csr: Variant | None = None  # the same, as PyG or torch run it fastest
+
+
+class Graph(NamedTuple):
+    x: Tensor
+    edge_index: Tensor
+    y: Tensor
+    extras: dict[str, np.ndarray]
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.x.shape[1], int(self.y.max()) + 1
+
+    def adj_t(self, weight: Tensor | None = None) -> Tensor:
+        return to_torch_csr_tensor(self.edge_index.flip(0), weight, len(self.x))
+
+    def always(self, *graph: Tensor) -> Callable[[int], Batch]:
+        return lambda _: ((self.x, *graph), self.y)
+
+
+def load(name: str, features: int = DRAWN_FEATURES) -> Graph:
+    torch.manual_seed(0)
+    if name == "cora":
+        with tempfile.TemporaryDirectory() as folder:
+            shutil.copytree(harness.data_folder() / "planetoid/Cora/raw", f"{folder}/Cora/raw")
+            data = Planetoid(folder, "Cora")[0]
+        return Graph(data["x"], data["edge_index"], data["y"], {})
+    path = harness.data_folder() / "tasks" / f"{name}.npz"
+    arrays = dict(np.load(path)) if path.exists() else {}
+    if "edge_index" in arrays:
+        edges, nodes = arrays["edge_index"], int(arrays["num_nodes"])
+    else:
+        matrix = harness.load(name)
+        edges, nodes = np.stack(matrix.nonzero()), matrix.shape[0]
+        edges = edges[:, edges[0] != edges[1]]  # PyG counts loops differently on CSR
+    if "x_data" in arrays:
+        lists = arrays["x_data"], arrays["x_indices"], arrays["x_indptr"]
+        arrays["x"] = sp.csr_array(lists, shape=tuple(arrays["x_shape"])).toarray()
+    has_x = len(arrays.get("x", ())) == nodes
+    x = torch.from_numpy(arrays["x"]).float() if has_x else torch.randn(nodes, features)
+    y = torch.from_numpy(arrays["y"]) if "y" in arrays else torch.randint(DRAWN_CLASSES, (nodes,))
+    return Graph(x, torch.from_numpy(edges).long().contiguous(), y.long(), arrays)
+
+
+def bag_of_words(name: str, dropout: float) -> Task:
+    g = load(name)
+    model = partial(models.gcn, g.sizes[0], 64, g.sizes[1], dropout, drops_input=True)
+    return Task(
+        Variant(partial(model, False), g.always(g.edge_index)),
+        Variant(partial(model, True), g.always(g.adj_t())),
+    )
+
+
+def ogb(layer: Callable[[int, int], nn.Module], name: str, dropout: float) -> Task:
+    g = load(name)
+    model = partial(models.Deep, layer, [g.sizes[0], 256, 256, g.sizes[1]], dropout)
+    return Task(Variant(model, g.always(g.edge_index)), Variant(model, g.always(g.adj_t())))
+
+
+def small_graphs(name: str, dropout: float) -> Task:
+    g = load(name, features=16)
+    starts = torch.from_numpy(g.extras["graph_ptr"]).long()
+    starts = torch.cat([starts[: len(g.y)], torch.tensor([len(g.x)])])
+    edges = g.edge_index[:, g.edge_index[0].argsort(stable=True)]
+    first_edge = torch.searchsorted(edges[0].contiguous(), starts).tolist()
+
+    def batch(step: int, on_csr: bool) -> Batch:
+        chosen = np.random.default_rng(step).choice(len(g.y), GRAPHS_IN_A_BATCH, replace=False)
+        sizes = starts.diff()[chosen]
+        shifts = (sizes.cumsum(0) - sizes - starts[chosen]).tolist()
+        x = torch.cat([g.x[starts[i] : starts[i + 1]] for i in chosen])
+        parts = [edges[:, first_edge[i] : first_edge[i + 1]] for i in chosen]
+        graph = torch.cat([part + shift for part, shift in zip(parts, shifts, strict=True)], 1)
+        graph = to_torch_csr_tensor(graph.flip(0), size=len(x)) if on_csr else graph
+        return (x, graph, torch.repeat_interleave(sizes)), g.y[chosen]
+
+    model = partial(models.GraphClassifier, g.sizes[0], 64, g.sizes[1], dropout)
+    return Task(*(Variant(model, partial(batch, on_csr=flag)) for flag in (False, True)))
+
+
+def weighted(name: str, dropout: float) -> Task:
+    g = load(name)
+    given = g.extras.get("edge_weight")
+    weight = torch.rand(g.edge_index.shape[1]) if given is None else torch.from_numpy(given).abs()
+    model = partial(models.gcn, g.sizes[0], 128, g.sizes[1], dropout)
+    return Task(
+        Variant(partial(model, False), g.always(g.edge_index, weight.float())),
+        Variant(partial(model, True), g.always(g.adj_t(weight.float()))),
+    )
+
+
+def two_layers(layer: Callable[[int, int], nn.Module], g: Graph, dropout: float) -> Callable[[], nn.Module]:
+    return lambda: models.TwoLayers(layer(g.sizes[0], 64), layer(64, g.sizes[1]), dropout)
+
+
+def own_layer(name: str, dropout: float) -> Task:
+    g = load(name)
+    return Task(Variant(two_layers(models.OwnLayer, g, dropout), g.always(g.edge_index)))
+
+
+def plain_torch(name: str, dropout: float) -> Task:
+    g = load(name)
+    edges = torch.cat([g.edge_index, torch.arange(len(g.x)).expand(2, -1)], 1)
+    coo = torch.sparse_coo_tensor(edges, 1 / degree(edges[0])[edges[0]]).coalesce()
+    model = two_layers(models.PlainLayer, g, dropout)
+    return Task(Variant(model, g.always(coo)), Variant(model, g.always(coo.to_sparse_csr())))
+
+
+def recommender(name: str, dropout: float) -> Task:
+    g = load(name)
+    scale = degree(g.edge_index[0], len(g.x)).clamp(min=1).rsqrt()
+    coo = torch.sparse_coo_tensor(g.edge_index, scale[g.edge_index].prod(0), (len(g.x),) * 2)
+    users = int(g.extras["num_users"])
+    pairs = g.edge_index[:, g.edge_index[0] < users]
+
+    def batch(step: int) -> Batch:
+        draws = torch.Generator().manual_seed(step)
+        who, liked = pairs[:, torch.randint(pairs.shape[1], (2048,), generator=draws)]
+        other = torch.randint(users, len(g.x), liked.shape, generator=draws)
+        return (who, torch.stack([liked, other], 1)), torch.zeros_like(who)
+
+    return Task(Variant(partial(models.Recommender, coo.coalesce(), 64, dropout), batch))
+
+
+def attention(name: str, dropout: float) -> Task:
+    g = load(name)
+    return Task(Variant(partial(models.gat, *g.sizes, dropout), g.always(g.edge_index)))
+
+
+def relations(name: str, dropout: float) -> Task:
+    """A name such as "ca-AstroPh:200" draws that many types."""
+    name, _, drawn = name.partition(":")
+    g = load(name, features=64)
+    edges = g.edge_index.shape[1]
+    kinds = torch.randint(int(drawn), (edges,)) if drawn else torch.from_numpy(g.extras["edge_type"])
+    model = partial(models.rgcn, 64, g.sizes[1], int(kinds.max()) + 1, dropout)
+    return Task(Variant(model, g.always(g.edge_index, kinds.long())))
+
+
+_LARGE = ("ca-AstroPh", "dblp-copapers", "amazon-photo")
+STEPS: dict[str, tuple[Callable[[str, float], Task], tuple[str, ...]]] = {
+    "bag-of-words": (bag_of_words, ("cora", "citeseer", "coauthor-cs", "blogcatalog")),
+    "ogb-gcn": (partial(ogb, partial(GCNConv, cached=True)), _LARGE),
+    "ogb-sage": (partial(ogb, SAGEConv), _LARGE),
+    "small-graphs": (small_graphs, ("collab", "nci1")),
+    "weighted": (weighted, ("bitcoin-otc", "squirrel")),
+    "own-layer": (own_layer, ("ca-HepPh",)),
+    "plain-torch": (plain_torch, ("cora", "squirrel")),
+    "recommender": (recommender, ("lastfm",)),
+    "attention": (attention, ("cora", "squirrel")),
+    "relations": (relations, ("wn18rr", "ca-AstroPh:6", "ca-AstroPh:200")),
+}

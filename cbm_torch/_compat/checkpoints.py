@@ -1,0 +1,32 @@
+"""Reaches the code that `torch.utils.checkpoint` will run again in the backward pass."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+import torch
+
+
+def saving_hook() -> object:
+    """What packs tensors that are saved for the backward pass, or None."""
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
+    return hooks and hooks[0]
+
+
+def repeat_within(hook: object, context: Callable[[], AbstractContextManager[None]]) -> bool:
+    """If the hook is a checkpoint's, has its second run enter the context. False if it cannot."""
+    if getattr(hook, "__module__", None) != "torch.utils.checkpoint":
+        return True
+    try:
+        cells = dict(zip(hook.__code__.co_freevars, hook.__closure__, strict=True))  # type: ignore[attr-defined]
+        frame = cells["frame"].cell_contents
+        recompute = frame.recompute_fn
+    except (AttributeError, KeyError, TypeError):
+        return False
+
+    def again(*args: object, **kwargs: object) -> object:
+        with context():
+            return recompute(*args, **kwargs)
+
+    if recompute.__module__ != __name__:
+        frame.recompute_fn = again
+    return True

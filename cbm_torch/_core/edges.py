@@ -1,0 +1,76 @@
+"""A graph's edges grouped by row, for products whose weights come separately.
+
+Laying edges out takes two passes and no search, so it pays even for a graph that is used once.
+"""
+
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.native import ops
+from cbm_torch._core.types import Shape
+
+
+class Loops(IntEnum):
+    """A new loop at node i is numbered after the edges: `len(rows) + i`."""
+
+    AS_THEY_ARE = 0
+    ONE_EACH = 1  # a node keeps its last loop, or gets a new one
+    ONE_MORE = 2  # every node gets a new one
+
+
+class _Side:
+    """What is known of one direction. csrc/schedule/edge_lists.h describes the lists."""
+
+    lists: Tensor | None = None
+    lengths: Tensor | None = None
+
+
+class Edges:
+    """Weights for it are a vector of `numbers`, in the order in which the edges were given."""
+
+    def __init__(self, own: _Side, other: _Side, shape: Shape, numbers: int) -> None:
+        self._own, self._other, self.shape, self.numbers = own, other, shape, numbers
+
+    @staticmethod
+    def of(
+        rows: Tensor, columns: Tensor, shape: Shape, loops: Loops = Loops.AS_THEY_ARE
+    ) -> "Edges":
+        """Raises ValueError if an index is out of range."""
+        own = _Side()
+        with lasting_tensors():
+            if not rows.dtype == columns.dtype == torch.int32:
+                rows, columns = rows.long(), columns.long()
+            own.lists = ops.lay_out(rows.contiguous(), columns.contiguous(), *shape, int(loops))
+        return Edges(own, _Side(), shape, rows.shape[0] + (shape[0] if loops else 0))
+
+    @property
+    def T(self) -> "Edges":
+        return Edges(self._other, self._own, self.shape[::-1], self.numbers)
+
+    @property
+    def lists(self) -> Tensor:
+        if self._own.lists is None:
+            with lasting_tensors():
+                self._own.lists = ops.lay_out_transposed(self._other.lists)
+        return self._own.lists
+
+    @property
+    def lengths(self) -> Tensor:
+        """The number of edges in each row, in float64."""
+        if self._own.lengths is None:
+            with lasting_tensors():
+                self._own.lengths = ops.list_lengths(self.lists)
+        return self._own.lengths
+
+    @property
+    def nbytes(self) -> int:
+        held = (self._own.lists, self._own.lengths, self._other.lists, self._other.lengths)
+        return sum(tensor.nbytes for tensor in held if tensor is not None)
+
+    def terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each edge's row, column and number, in int32. A row's edges are in their given order."""
+        with lasting_tensors():
+            return ops.list_terms(self.lists).unbind()

@@ -1,0 +1,194 @@
+"""The product with a weight for each edge, and the dot product along each edge.
+
+Each is the other's derivative, so both can be derived any number of times, and neither makes an
+array of edges × width. Under torch.func they are left to torch's own indexing.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cbm_torch._compat.modes import Context, is_eager, is_legacy_batch, varies
+from cbm_torch._compat.native import ops
+from cbm_torch._core import pool
+from cbm_torch._core.edges import Edges
+from cbm_torch._core.types import OptTensor
+from cbm_torch._ops import kernel
+from cbm_torch._ops.product import (
+    nothing_watches,
+    packed,
+    restore,
+    result_like,
+    savable,
+    scaled,
+    summed_dtype,
+)
+
+
+def weighted_product(
+    edges: Edges,
+    weights: OptTensor,
+    x: Tensor,
+    left: OptTensor = None,
+    right: OptTensor = None,
+    bias: OptTensor = None,
+) -> Tensor:
+    """diag(left) A diag(right) x + bias, for x of shape [columns] or [..., columns, width]."""
+    dtype = summed_dtype(x)
+    weights, bias = packed(weights, dtype), packed(bias, dtype)
+    left, right = packed(left, dtype), packed(right, dtype)
+    if nothing_watches(x, weights, left, right, bias):
+        return kernel.run_lists(edges, weights, x, left, right, bias)
+    is_ordinary = is_eager() and not is_legacy_batch(x)
+    if is_ordinary and not (varies(left) or varies(right)):
+        return _Product.apply(x, weights, bias, left, right, edges)
+    # torch's own multiplication has every derivative of the scales.
+    out = x.to(dtype) if right is None else scaled(x.to(dtype), right, edges.T.lengths)
+    out = (weighted_product if is_ordinary else _by_indexing)(edges, weights, out)
+    out = scaled(out, left, edges.lengths)
+    return (out if bias is None else out + bias).to(x.dtype)
+
+
+def heads_product(edges: Edges, weights: Tensor, x: Tensor) -> Tensor:
+    """A product for each head, of weights [edges, heads] and x [columns, heads, width]."""
+    if x.shape[1] == 1:
+        return weighted_product(edges, weights.squeeze(1), x.squeeze(1)).unsqueeze(1)
+    if not is_eager() or is_legacy_batch(x) or is_legacy_batch(weights):
+        return _by_indexing(edges, weights.T, x.transpose(0, 1)).transpose(0, 1)
+    return _HeadsProduct.apply(weights, x, edges)
+
+
+def edge_dots(edges: Edges, by_row: Tensor, by_column: Tensor) -> Tensor:
+    """[edges, heads], from two tensors of shape [nodes, heads, width]."""
+    if is_eager() and not (is_legacy_batch(by_row) or is_legacy_batch(by_column)):
+        return _Dots.apply(by_row, by_column, edges)
+    rows, columns, numbers = (part.long() for part in edges.terms())
+    dots = (by_row[rows] * by_column[columns]).sum(-1)
+    return dots.new_zeros(edges.numbers, dots.shape[1]).index_add(0, numbers, dots)
+
+
+def as_one_head(x: Tensor) -> Tensor:
+    """[nodes, 1, all else] from [nodes] or [..., nodes, width], in the type of sums."""
+    nodes_first = x.unsqueeze(1) if x.dim() == 1 else x.movedim(-2, 0).flatten(1)
+    return nodes_first.to(summed_dtype(x)).unsqueeze(1)
+
+
+def _by_indexing(edges: Edges, weights: OptTensor, x: Tensor) -> Tensor:
+    rows, columns, numbers = (part.long() for part in edges.terms())
+    matrix = x.unsqueeze(1) if x.dim() == 1 else x
+    terms = matrix.index_select(-2, columns)
+    if weights is not None:
+        terms = terms * weights.index_select(-1, numbers).unsqueeze(-1)
+    out = terms.new_zeros(*terms.shape[:-2], edges.shape[0], terms.shape[-1])
+    out = out.index_add(-2, rows, terms)
+    return out.squeeze(1) if x.dim() == 1 else out
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Context,
+        x: Tensor,
+        weights: OptTensor,
+        bias: OptTensor,
+        left: OptTensor,
+        right: OptTensor,
+        edges: Edges,
+    ) -> Tensor:
+        ctx.edges = edges
+        ctx.save_for_backward(
+            x if ctx.needs_input_grad[1] else None, *savable(weights, left, right)
+        )
+        return kernel.run_lists(edges, weights, x, left, right, bias)
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+        x, weights, left, right = ctx.saved_tensors
+        grads: list[OptTensor] = [None] * 6
+        if ctx.needs_input_grad[0]:
+            grads[0] = weighted_product(ctx.edges.T, weights, grad, right, left)
+        if ctx.needs_input_grad[1]:
+            ends = as_one_head(scaled(grad, left)), as_one_head(scaled(x, right))
+            grads[1] = edge_dots(ctx.edges, *ends).squeeze(1)
+        if ctx.needs_input_grad[2]:
+            grads[2] = grad.sum(list(range(grad.dim() - 1)), dtype=summed_dtype(grad))
+        return tuple(grads)
+
+
+class _HeadsProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Context, weights: Tensor, x: Tensor, edges: Edges) -> Tensor:
+        ctx.edges = edges
+        ctx.save_for_backward(weights, x)
+        out = pool.empty(x, (edges.shape[0], *x.shape[1:]))
+        ops.weigh_heads(edges.lists, weights.contiguous(), pool.contiguous(x), out, kernel.target)
+        return out
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+        (weights, x), (needs_weights, needs_x, _) = ctx.saved_tensors, ctx.needs_input_grad
+        return (
+            edge_dots(ctx.edges, grad, x) if needs_weights else None,
+            heads_product(ctx.edges.T, weights, grad) if needs_x else None,
+            None,
+        )
+
+
+class _Dots(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Context, by_row: Tensor, by_column: Tensor, edges: Edges) -> Tensor:
+        ctx.edges = edges
+        ctx.save_for_backward(by_row, by_column)
+        # A loop that gave way to another has a number but no term.
+        out = pool.empty(by_row, (edges.numbers, by_row.shape[1])).zero_()
+        ends = pool.contiguous(by_row), pool.contiguous(by_column)
+        ops.edge_dots(edges.lists, *ends, out, kernel.target)
+        return out
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+        (by_row, by_column), (needs_row, needs_column, _) = ctx.saved_tensors, ctx.needs_input_grad
+        return (
+            heads_product(ctx.edges, grad, by_column) if needs_row else None,
+            heads_product(ctx.edges.T, grad, by_row) if needs_column else None,
+            None,
+        )
+
+
+# Exported programs store calls to this operator, so its signature may only gain defaults.
+@torch.library.custom_op("cbm_torch::weighted", mutates_args=(), device_types="cpu")
+def traced_product(
+    x: Tensor,
+    values: Tensor,
+    indptr: Tensor,
+    terms: Tensor,
+    parent: Tensor,
+    columns: int,
+    header: str,
+    variant: list[int],
+) -> Tensor:
+    """The product with a plain plan that has a constant value for each term."""
+    structure, (transposed, *_) = restore(indptr, terms, parent, columns, header, variant)
+    edges = structure.plan.edges.T if transposed else structure.plan.edges
+    return kernel.run_lists(edges, packed(values, summed_dtype(x)), x, None, None, None)
+
+
+@traced_product.register_fake
+def _traced_shape(x: Tensor, *arguments: Any) -> Tensor:
+    *_, parent, columns, _, variant = arguments
+    return result_like(x, columns if variant[0] else parent.shape[0])
+
+
+def _traced_context(ctx: Context, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs[1:5])
+    ctx.constants = inputs[5:]
+
+
+def _traced_backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    columns, header, variant = ctx.constants
+    flipped = [1 - variant[0], *variant[1:]]
+    return traced_product(grad, *ctx.saved_tensors, columns, header, flipped), *[None] * 7
+
+
+traced_product.register_autograd(_traced_backward, setup_context=_traced_context)

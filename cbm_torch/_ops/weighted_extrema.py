@@ -1,0 +1,78 @@
+"""The largest or smallest weight · x over each row's edges. A row without edges gives 0.
+
+torch has two rules for ties: its scatter shares the gradient among them, and its sparse product
+gives it all to the first.
+"""
+
+import torch
+from torch import Tensor
+
+from cbm_torch._compat.modes import Context, is_eager
+from cbm_torch._compat.native import ops
+from cbm_torch._core import pool
+from cbm_torch._core.edges import Edges
+from cbm_torch._core.types import OptTensor
+from cbm_torch._ops import kernel
+from cbm_torch._ops.plainly import derive_plainly, needs_plain_backward
+from cbm_torch._ops.product import packed, savable
+from cbm_torch._ops.weighted import as_one_head
+
+
+def shared_extremum(edges: Edges, weights: OptTensor, x: Tensor, largest: bool) -> Tensor:
+    """For x of shape [columns] or [..., columns, width]."""
+    flat = as_one_head(x).squeeze(1)
+    weights = packed(weights, flat.dtype)
+    if is_eager():
+        out = _Extremum.apply(flat.contiguous(), weights, edges, largest)
+    else:
+        out = _by_scatter(flat, weights, edges, largest)
+    if x.dim() == 1:
+        out = out.squeeze(1)
+    elif x.dim() > 2:
+        out = out.unflatten(1, (*x.shape[:-2], x.shape[-1])).movedim(0, -2)
+    return out.to(x.dtype)
+
+
+def first_extremum(
+    edges: Edges, columns: Tensor, weights: OptTensor, x: Tensor, largest: bool
+) -> tuple[Tensor, Tensor]:
+    """For a finite matrix x and at least one edge: the result, and the winning edges or -1."""
+    with torch.no_grad():
+        top = pool.empty(x, (edges.shape[0], x.shape[1]))
+        winners = torch.empty(top.shape, dtype=torch.int32, device="cpu")
+        factors = packed(weights, x.dtype)
+        ops.find_top(edges.lists, factors, x.contiguous(), largest, top, winners, kernel.target)
+    out = x.gather(0, columns[winners].long())
+    if weights is not None:
+        out = out * weights[winners]
+    return out.masked_fill(winners < 0, 0), winners
+
+
+def _by_scatter(x: Tensor, weights: OptTensor, edges: Edges, largest: bool) -> Tensor:
+    rows, columns, numbers = (part.long() for part in edges.terms())
+    terms = x[columns] if weights is None else x[columns] * weights[numbers, None]
+    places, reduce = rows[:, None].expand_as(terms), "amax" if largest else "amin"
+    out = terms.new_zeros(edges.shape[0], x.shape[1])
+    return out.scatter_reduce(0, places, terms, reduce, include_self=False)
+
+
+class _Extremum(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Context, x: Tensor, weights: OptTensor, edges: Edges, largest: bool) -> Tensor:
+        top = pool.empty(x, (edges.shape[0], x.shape[1]))
+        ops.find_top(edges.lists, weights, x, largest, top, None, kernel.target)
+        ctx.problem = edges, largest
+        ctx.save_for_backward(x, top, *savable(weights))
+        return top if largest else torch.sub(0, top, out=pool.empty(top, top.shape))
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+        (x, top, weights), (edges, largest) = ctx.saved_tensors, ctx.problem
+        if needs_plain_backward(grad):
+            return derive_plainly(ctx, grad, _by_scatter, x, weights, edges, largest)
+        x_grad, shares = pool.empty(x, x.shape), pool.empty(top, top.shape)
+        weights_grad = torch.zeros_like(weights) if ctx.needs_input_grad[1] else None
+        lists, results = (edges.lists, edges.T.lists), (shares, x_grad, weights_grad)
+        grad = pool.contiguous(grad)
+        ops.top_backward(*lists, weights, x, largest, top, grad, *results, kernel.target)
+        return x_grad, weights_grad, None, None

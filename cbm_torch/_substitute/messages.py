@@ -1,0 +1,151 @@
+"""The messages of a layer, deferred: the neighbours' features, perhaps times a weight."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cbm_torch._compat import subclasses
+from cbm_torch._compat.modes import Context, is_dense, is_eager, varies
+from cbm_torch._core.types import DTYPES, OptTensor
+from cbm_torch._ops.plainly import derive_plainly
+from cbm_torch._ops.product import summed_dtype
+from cbm_torch._ops.weighted import heads_product
+from cbm_torch._substitute import graphs, scope
+from cbm_torch._substitute.deferred import Deferred, plain
+
+# From a function to what answers it without the messages' values. propagate.py fills it.
+RULES: dict[object, Callable[..., OptTensor]] = {}
+
+
+class Gather(NamedTuple):
+    """source.index_select(dim, places) · weights, which broadcast over the features."""
+
+    source: Tensor
+    dim: int
+    places: Tensor
+    weights: OptTensor = None
+    features: tuple[int, ...] | None = None  # if it was reshaped after each head got its weights
+
+    def compute(self) -> Tensor:
+        gathered = self.source.index_select(self.dim, self.places)
+        weighted = gathered if self.weights is None else gathered * self.weights
+        return weighted if self.features is None else weighted.reshape(self.shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        before, after = self.source.shape[: self.dim], self.source.shape[self.dim + 1 :]
+        return *before, len(self.places), *(self.features or after)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [part for part in (self.source, self.places, self.weights) if part is not None]
+
+
+class Messages(Deferred):
+    origin: Gather
+    layer: str
+    versions: list[int]
+    has_history: bool
+
+    @staticmethod
+    def of(gather: Gather, layer: str) -> "Messages":
+        # Whatever takes it without asking, such as a custom Function, still finds its history.
+        is_derived = varies(gather.source) or varies(gather.weights)
+        made = _History.apply(*gather) if is_derived else _hollow(gather)
+        made.origin, made.layer, made.has_history = gather, layer, torch.is_grad_enabled()
+        made.versions = [subclasses.version(part) for part in gather.tensors]
+        made.watch_writes()
+        return made
+
+    def reads(self, tensor: Tensor) -> bool:
+        address = tensor.untyped_storage().data_ptr()
+        return any(part.untyped_storage().data_ptr() == address for part in self.origin.tensors)
+
+    def compute(self, cause: str) -> Tensor:
+        if self.versions != [subclasses.version(part) for part in self.origin.tensors]:
+            raise RuntimeError(
+                f"an input of {self.layer} was changed in place, unseen, while its messages were "
+                "deferred; clone that tensor first, or run this layer without cbm_torch"
+            )
+        if cause:
+            scope.note(self.layer, f"its messages go through {cause}", answered=False)
+        with torch.set_grad_enabled(self.has_history):
+            return self.origin.compute()
+
+    def answer(self, func: object, args: Sequence[Any], kwargs: dict[str, Any]) -> object:
+        rule = RULES.get(func)
+        if rule is None or torch.is_grad_enabled() != self.has_history or not is_eager():
+            return None
+        return rule(self, *args, **kwargs)
+
+    def times(self, factor: object) -> "Messages | None":
+        source, dim, index, weights, features = self.origin
+        if features is not None:
+            return None
+        if isinstance(factor, Tensor):
+            factor = plain(factor, "a product with other messages") if factor is not self else None
+        elif type(factor) in (int, float):
+            factor = torch.tensor(factor, dtype=torch.float64, device="cpu")
+        if not is_dense(factor) or factor.dim() > source.dim():
+            return None
+        dtype = torch.result_type(source, factor)
+        sizes = [1] * (source.dim() - factor.dim()) + list(factor.shape)
+        # Only the edges may vary, and the heads that follow them in [edges, heads, width].
+        allowed = [1] * source.dim()
+        allowed[dim] = len(index)
+        if (dim, source.dim()) == (0, 3):
+            allowed[1] = source.shape[1]
+        if dtype not in DTYPES or any(a not in (1, b) for a, b in zip(sizes, allowed, strict=True)):
+            return None
+        factor = factor.to(dtype).view(sizes)
+        weights = factor if weights is None else weights * factor
+        return Messages.of(Gather(source.to(dtype), dim, index, weights), self.layer)
+
+    def reduced(self, dim: int, index: Tensor, shape: Sequence[int], reduce: str) -> OptTensor:
+        """What scattering these messages into zeros of this shape gives."""
+        source, own_dim, columns, weights, _ = self.origin
+        if len(shape) != self.dim() or dim not in (own_dim, own_dim - len(shape)):
+            return None
+        if (*shape[:own_dim], *index.shape, *shape[own_dim + 1 :]) != self.origin.shape:
+            return None
+        has_heads = weights is not None and weights.numel() != weights.shape[own_dim]
+        if (has_heads and reduce != "sum") or not is_index(index):
+            return None
+        try:
+            graph = graphs.of_pairs(index, columns, (shape[own_dim], source.shape[own_dim]))
+        except ValueError:  # stock has an error of its own for this
+            return None
+        if weights is not None:
+            weights = weights.flatten(0, own_dim).flatten(1).expand(len(index), -1)
+        if weights is not None and has_heads:
+            scope.note(self.layer, "a product for each head", answered=True)
+            dtype = summed_dtype(source)
+            out = heads_product(graph.edges, weights.to(dtype), source.to(dtype))
+            return out.to(source.dtype).view(shape)
+        x = source.flatten(own_dim + 1)
+        vector = None if weights is None else weights.squeeze(1)
+        matrix = graph.matrix(vector, graphs.width_of(x), reduce, scope.compression())
+        scope.note(self.layer, graphs.described(matrix), answered=True)
+        out = matrix.multiply(x, reduce)
+        return out if x is source else out.view(shape)
+
+
+class _History(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Context, *parts: Any) -> Tensor:
+        ctx.inputs = parts
+        return _hollow(Gather(*parts))
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+        return derive_plainly(ctx, grad, lambda *parts: Gather(*parts).compute(), *ctx.inputs)
+
+
+def _hollow(gather: Gather) -> Messages:
+    return subclasses.hollow(Messages, gather.shape, gather.source.dtype)
+
+
+def is_index(index: Tensor) -> bool:
+    return is_dense(index) and index.dim() == 1 and index.dtype in (torch.int32, torch.int64)

@@ -1,0 +1,183 @@
+"""Any layer whose message is the neighbour's features, perhaps times a number for each edge.
+
+PyG gathers `x_j`, hands it to the layer's `message`, and scatters the result. The gather is
+answered with a deferred tensor, which notes multiplications, and answers the scatter with one
+product. All of the layer's own code and hooks really run; if they do anything else with the
+messages, those are made after all.
+"""
+
+from collections.abc import Callable
+from types import FrameType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cbm_torch._compat import subclasses
+from cbm_torch._compat.modes import is_dense
+from cbm_torch._core.types import DTYPES, OptTensor
+from cbm_torch._substitute import scope
+from cbm_torch._substitute.deferred import plain
+from cbm_torch._substitute.messages import RULES, Gather, Messages, is_index
+from cbm_torch._substitute.scope import Answer
+
+_GATHERING_STEPS = ("_index_select_safe", "_index_select", "_lift", "_collect", "collect")
+_REDUCTIONS = {"sum": "sum", "amax": "max", "amin": "min"}
+
+
+def gather(
+    source: object = None, dim: object = None, index: object = None, *_: object, **__: object
+) -> Answer | None:
+    layer = _gathering_layer(scope.caller())
+    if layer is None or not (isinstance(dim, int) and isinstance(index, Tensor)):
+        return None
+    source, index = plain(source), subclasses.unwrapped(index)
+    if not is_dense(source):
+        return None
+    if source.dtype not in DTYPES or source.dim() < 2 or not -source.dim() <= dim < source.dim():
+        return None
+    dim %= source.dim()
+    # Stock raises for an index out of range, and must do so here.
+    if dim == source.dim() - 1 or not _is_in_range(index, source.shape[dim]):
+        return None
+    return Answer(Messages.of(Gather(source, dim, index), layer), "")
+
+
+def _gathering_layer(frame: FrameType) -> str | None:
+    """The name of the layer for whose `propagate` this frame gathers, if it does."""
+    function, module = frame.f_code.co_name, frame.f_globals.get("__name__")
+    if (function, module) == ("spmm", "torch_sparse.spmm"):
+        return "torch_sparse.spmm"
+    if function not in ("_index_select_safe", "_lift"):
+        return None
+    while frame.f_code.co_name in _GATHERING_STEPS and frame.f_back is not None:
+        frame = frame.f_back
+    if frame.f_code.co_name != "propagate":
+        return None
+    return type(frame.f_locals.get("self")).__name__
+
+
+def _is_in_range(index: Tensor, size: int) -> bool:
+    if not (is_index(index) and len(index)):
+        return False
+    lowest, highest = torch.aminmax(index)
+    return lowest.item() >= 0 and highest.item() < size
+
+
+# Each rule takes the messages, and then the arguments of the call that they are among.
+
+
+def _multiply(messages: Messages, *factors: object, **options: object) -> OptTensor:
+    if options or len(factors) != 2:
+        return None
+    return messages.times(factors[1] if factors[0] is messages else factors[0])
+
+
+def _divide(messages: Messages, *terms: object, **options: object) -> OptTensor:
+    if options or len(terms) != 2 or terms[0] is not messages:
+        return None
+    if type(divisor := terms[1]) in (int, float):
+        divisor = torch.tensor(divisor, dtype=torch.float64, device="cpu")
+    if not (is_dense(divisor) and divisor.is_floating_point() and divisor.shape[-1:] in ((), (1,))):
+        return None
+    reciprocal = divisor.reciprocal()
+    return messages.times(reciprocal) if reciprocal.isfinite().all() else None
+
+
+def _reshape(messages: Messages, tensor: Tensor, *sizes: Any, **options: object) -> OptTensor:
+    """Features may be split into heads, or joined, as long as the edges stay the first axis."""
+    source, dim, index, weights, _ = messages.origin
+    shape = list(sizes[0] if len(sizes) == 1 and isinstance(sizes[0], tuple | list) else sizes)
+    if (
+        options
+        or tensor is not messages
+        or dim != 0
+        or len(shape) < 2
+        or shape[0] not in (-1, len(index))
+    ):
+        return None
+    features = shape[1:]
+    if not all(type(size) is int and size > 0 for size in features):
+        return None
+    if torch.Size(features).numel() != source.shape[1:].numel():
+        return None
+    if weights is not None:
+        if weights.shape[1:].numel() != 1:
+            return Messages.of(messages.origin._replace(features=tuple(features)), messages.layer)
+        weights = weights.view(-1, *[1] * len(features))
+    return Messages.of(Gather(source.reshape(-1, *features), 0, index, weights), messages.layer)
+
+
+def _expand_as(messages: Messages, tensor: Tensor, other: object = None) -> OptTensor:
+    return None if tensor is messages else tensor.expand(messages.shape)
+
+
+def _new_ones(messages: Messages, _: Tensor, *args: Any, **options: Any) -> Tensor:
+    return messages.origin.source.new_ones(*args, **options)
+
+
+def _new_zeros(messages: Messages, _: Tensor, *args: Any, **options: Any) -> Tensor:
+    source = messages.origin.source
+    if _is_pygs_scatter() and isinstance(args[0], tuple):
+        # It scatters into these at once and keeps only the result, so they need no memory.
+        return source.new_zeros(()).expand(args[0])
+    return source.new_zeros(*args, **options)
+
+
+def _is_pygs_scatter() -> bool:
+    frame = scope.caller()
+    module = frame.f_globals.get("__name__")
+    return frame.f_code.co_name == "scatter" and module == "torch_geometric.utils._scatter"
+
+
+def _scatter_rule(name: str) -> Callable[..., OptTensor]:
+    """For a method that takes a target, an axis, an index and the messages."""
+
+    def rule(messages: Messages, *args: Any, **options: Any) -> OptTensor:
+        if len(args) != 4 or args[3] is not messages or not is_dense(args[0]):
+            return None
+        target, dim, index, _ = args
+        is_blank = not any(target.stride()) and _is_pygs_scatter()
+        reduce = None if options else "sum"
+        if name == "scatter_reduce_":
+            overwrites = is_blank and options.get("include_self") is False
+            reduce = _REDUCTIONS.get(options.get("reduce", "")) if overwrites else None
+        rows = index if name.startswith("index_add") else _along_edges(index, messages)
+        out = None
+        if (
+            reduce
+            and isinstance(rows, Tensor)
+            and target.dtype == messages.dtype
+            and name != "scatter_"
+        ):
+            out = messages.reduced(dim, subclasses.unwrapped(rows), target.shape, reduce)
+        if is_blank and out is None:
+            real = plain(messages, name)
+            return getattr(real.new_zeros(target.shape), name)(dim, index, real, **options)
+        if is_blank or out is None:
+            return out
+        return target.add_(out) if name.endswith("_") else target + out
+
+    return rule
+
+
+def _along_edges(index: object, messages: Messages) -> OptTensor:
+    """The vector that a scatter's index was expanded from."""
+    if not (is_dense(index) and index.shape == messages.shape and index.dtype == torch.int64):
+        return None
+    dim, strides = messages.origin.dim, index.stride()
+    if any(strides[axis] and size > 1 for axis, size in enumerate(index.shape) if axis != dim):
+        return None
+    return index.as_strided((index.shape[dim],), (strides[dim],)) if index.numel() else None
+
+
+SUBSTITUTIONS = {Tensor.index_select: ("index_select", gather)}
+RULES.update(dict.fromkeys([torch.mul, Tensor.mul, Tensor.__mul__, Tensor.__rmul__], _multiply))
+RULES.update(dict.fromkeys([torch.div, Tensor.div, Tensor.__truediv__], _divide))
+RULES.update(dict.fromkeys([Tensor.view, Tensor.reshape], _reshape))
+RULES.update({Tensor.new_zeros: _new_zeros, Tensor.new_ones: _new_ones})
+RULES.update({Tensor.expand_as: _expand_as, Tensor.neg: lambda messages, _: messages.times(-1)})
+for _name in ("scatter_add", "index_add"):
+    RULES[getattr(torch, _name)] = RULES[getattr(Tensor, _name)] = _scatter_rule(_name)
+for _name in ("scatter_add_", "index_add_", "scatter_reduce_", "scatter_"):
+    RULES[getattr(Tensor, _name)] = _scatter_rule(_name)

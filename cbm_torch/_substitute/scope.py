@@ -1,0 +1,72 @@
+"""What is in force in this thread, and how a substitution tells it what happened."""
+
+import sys
+import threading
+import weakref
+from types import FrameType
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from cbm_torch._substitute.record import Record
+
+Compression = tuple[str, bool | None]  # the method, and whether it may subtract
+DEFAULT: Compression = ("auto", None)
+_PLUMBING = ("cbm_torch.", "torch.")
+_LIBRARIES = (*_PLUMBING, "torch_geometric.", "torch_sparse.", "torch_scatter.")
+
+
+class Decline(Exception):
+    """Its message is the reason, for the record."""
+
+
+class Answer(NamedTuple):
+    value: object
+    by: str  # what answered, or nothing if that is still open
+
+
+class Pending(Protocol):
+    """A result that is not worked out yet. See deferred.py."""
+
+    def reads(self, tensor: Tensor) -> bool: ...
+
+    def worked_out(self, cause: str = "") -> Tensor: ...
+
+
+class Scope:
+    """One entry into `accelerated()` or a converted model."""
+
+    def __init__(
+        self, compression: Compression, records: tuple[Record, ...], hooks: object
+    ) -> None:
+        self.compression, self.records = compression, records
+        self.hooks = hooks  # on saved tensors, as they were on entry
+        self.pending: dict[int, weakref.ref[Pending]] = {}
+
+
+class _Current(threading.local):
+    scope: Scope | None = None
+
+
+current = _Current()
+
+
+def compression() -> Compression:
+    return DEFAULT if current.scope is None else current.scope.compression
+
+
+def note(operation: str, outcome: str, answered: bool) -> None:
+    """Counts a call at the nearest place in the user's own code."""
+    if current.scope is None or not current.scope.records:
+        return
+    frame = caller(_LIBRARIES)
+    for record in current.scope.records:
+        record.count(f"{frame.f_code.co_filename}:{frame.f_lineno}", operation, outcome, answered)
+
+
+def caller(outside: tuple[str, ...] = _PLUMBING) -> FrameType:
+    """The nearest frame that is not of these packages."""
+    frame = sys._getframe(1)
+    while frame.f_back is not None and str(frame.f_globals.get("__name__")).startswith(outside):
+        frame = frame.f_back
+    return frame

@@ -1,0 +1,53 @@
+"""The products of torch_sparse's SparseTensor, which reach torch as operators on its CSR arrays."""
+
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from cbm_torch._compat.modes import is_dense
+from cbm_torch._substitute import graphs, scope
+from cbm_torch._substitute.deferred import plain
+from cbm_torch._substitute.scope import Answer, Decline
+from cbm_torch._substitute.spmm import checked_operand, extremum
+
+
+def product(reduce: str, *args: Any) -> Answer:
+    """Sums and means take a row vector first, and caches before the dense operand."""
+    _, indptr, columns, values, *_, x = args
+    graph, x = _checked(indptr, columns, values, x, dims=(2, 3, 4))
+    storage = graph.matrix(values, graphs.width_of(x), reduce, scope.compression())
+    return Answer(storage.multiply(x, reduce), graphs.described(storage))
+
+
+def search(
+    largest: bool, indptr: Tensor, columns: Tensor, values: Tensor | None, x: Tensor
+) -> Answer:
+    graph, x = _checked(indptr, columns, values, x, dims=(2,))
+    out, winners = extremum(graph, columns, values, x, largest)
+    winners = winners.long().masked_fill_(winners < 0, len(columns))
+    return Answer((out, winners), "a search along the edges")
+
+
+def _checked(
+    indptr: Tensor, columns: Tensor, values: Tensor | None, x: Tensor, dims: tuple[int, ...]
+) -> tuple[graphs.Graph, Tensor]:
+    x = plain(x)
+    x = checked_operand(x, x.shape[-2] if x.dim() > 1 else 0, dims)
+    fits = values is None or (
+        is_dense(values) and (values.shape, values.dtype) == (columns.shape, x.dtype)
+    )
+    if not (is_dense(indptr) and is_dense(columns) and fits):
+        raise Decline("it has no plain number for each entry on the CPU")
+    try:
+        return graphs.of_rows(indptr, columns, (len(indptr) - 1, x.shape[-2])), x
+    except ValueError as error:
+        raise Decline(str(error)) from None
+
+
+SUBSTITUTIONS = {
+    "torch_sparse::spmm_sum": ("torch_sparse.matmul", partial(product, "sum")),
+    "torch_sparse::spmm_mean": ("torch_sparse.matmul", partial(product, "mean")),
+    "torch_sparse::spmm_max": ("torch_sparse.matmul", partial(search, True)),
+    "torch_sparse::spmm_min": ("torch_sparse.matmul", partial(search, False)),
+}

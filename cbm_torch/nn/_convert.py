@@ -1,0 +1,69 @@
+"""Turns PyG's layers into ours where we have one, and says what becomes of the others."""
+
+from types import MethodType
+
+from torch.nn import Module
+from torch_geometric.nn import MessagePassing
+
+from cbm_torch._compat import pyg_templates
+from cbm_torch._substitute.forward import is_watched
+from cbm_torch._substitute.scope import Compression
+from cbm_torch.nn import converted
+from cbm_torch.nn._layer import CompressedLayer
+from cbm_torch.nn.gcn_conv import GCNConv
+
+_LAYERS = (
+    GCNConv,
+    converted.SAGEConv,
+    converted.GINConv,
+    converted.GraphConv,
+    converted.SGConv,
+    converted.APPNP,
+    converted.GCN2Conv,
+    converted.TAGConv,
+    converted.LGConv,
+)
+_REPLACEMENTS = {layer.stock: layer for layer in _LAYERS}
+# PyG's layers whose message is a vector of its own for each edge.
+_VECTOR_MESSAGES = frozenset(
+    {
+        "CGConv", "DNAConv", "DynamicEdgeConv", "EdgeConv", "FeaStConv", "FiLMConv", "GENConv",
+        "GINEConv", "GMMConv", "GeneralConv", "GravNetConv", "HEATConv", "NNConv", "PNAConv",
+        "PPFConv", "PointGNNConv", "PointNetConv", "PointTransformerConv", "RGATConv",
+        "ResGatedGraphConv", "SplineConv", "FastRGCNConv", "LEConv", "SuperGATConv",
+    }
+)  # fmt: skip
+
+
+def graph_layers(model: Module) -> dict[str, MessagePassing]:
+    return {name: m for name, m in model.named_modules() if isinstance(m, MessagePassing)}
+
+
+def convert(layer: MessagePassing, compression: Compression) -> bool:
+    """Returns whether the layer is now one of ours, which needs no watching."""
+    if type(layer) in _REPLACEMENTS and _obstacle_if_converted(layer) is None:
+        pyg_templates.convert(layer, _REPLACEMENTS[type(layer)])
+    if isinstance(layer, CompressedLayer):
+        layer.compress_with(*compression)
+    return isinstance(layer, CompressedLayer)
+
+
+def obstacle(layer: MessagePassing) -> str | None:
+    """What is known, before it runs, to keep a layer from our kernel."""
+    kind = type(layer)
+    if kind.__name__ in _VECTOR_MESSAGES and kind.__module__.startswith("torch_geometric."):
+        return f"{kind.__name__} sends a vector of its own along each edge"
+    aggregation = type(layer.aggr_module).__name__.removesuffix("Aggregation")
+    if aggregation not in ("Sum", "Mean", "Max", "Min", "Multi", "NoneType"):
+        return f"its aggregation, {layer.aggr}, is none of sum, mean, max, min"
+    if isinstance(layer, CompressedLayer) or is_watched(layer):
+        return None
+    return "accelerate() has not been called on it"
+
+
+def _obstacle_if_converted(layer: MessagePassing) -> str | None:
+    trial = object.__new__(_REPLACEMENTS[type(layer)])
+    trial.__dict__.update(layer.__dict__)
+    if getattr(bound := vars(layer).get("propagate"), "__self__", None) is layer:
+        vars(trial)["propagate"] = MethodType(bound.__func__, trial)  # type: ignore[union-attr]
+    return trial.obstacle()

@@ -1,0 +1,64 @@
+// What the operators on kernels/loops.h share.
+#pragma once
+
+#include "bindings/tensors.h"
+#include "kernels/loops.h"
+#include "kernels/product.h"
+
+namespace cbm {
+
+inline const TargetLoops& loops_for(int64_t target) {
+  require(target >= 0 && target < int64_t(supported_targets().size()), "target",
+          "is not supported here");
+#ifdef __x86_64__
+  if (target > 0) return target == 1 ? kAvx2Loops : kAvx512Loops;
+#endif
+  return kBaselineLoops;
+}
+
+// Calls body with a zero of the tensor's type.
+template <class Body>
+void with_real_type(const Tensor& tensor, Body body) {
+  const ScalarType type = tensor.scalar_type();
+  require(type == ScalarType::Float || type == ScalarType::Double, "x",
+          "must be float32 or float64");
+  type == ScalarType::Float ? body(0.0f) : body(0.0);
+}
+
+// The data of a contiguous tensor of any shape with this many elements.
+template <class T>
+T* cells(const Tensor& tensor, int64_t count, const char* name) {
+  require(tensor.is_cpu() && tensor.is_contiguous() && tensor.numel() == count &&
+              tensor.scalar_type() == kScalarType<std::remove_const_t<T>>,
+          name, "has the wrong size, layout or dtype");
+  if constexpr (std::is_const_v<T>) {
+    return static_cast<T*>(tensor.const_data_ptr());
+  } else {
+    return static_cast<T*>(tensor.mutable_data_ptr());
+  }
+}
+
+template <class T>
+T* cells(const std::optional<Tensor>& tensor, int64_t count, const char* name) {
+  return tensor ? cells<T>(*tensor, count, name) : nullptr;
+}
+
+// Waking another thread takes as long as touching this many numbers.
+inline Team team_for(int64_t numbers) {
+  constexpr int64_t kNumbersPerThread = 1 << 15;
+  return Team(std::clamp<int64_t>(numbers / kNumbersPerThread, 1, usable_threads()));
+}
+
+inline Schedule as_edge_lists(const Tensor& words) {
+  const Schedule lists = unpack(as_span<int64_t>(words, "lists"));
+  require(lists.header.layout == Layout::kLists, "the schedule", "must be lists");
+  return lists;
+}
+
+template <class Body>
+void for_tasks(const Schedule& lists, int64_t width, Body body) {
+  team_for((lists.terms.size() + lists.header.rows) * width)
+      .for_each(lists.tasks.size() - 1, 1, [&](Index task, int) { body(task); });
+}
+
+}  // namespace cbm

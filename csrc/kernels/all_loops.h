@@ -1,0 +1,18 @@
+// Fills the tables of kernels/loops.h. Each file that includes this one has first chosen an
+// instruction set, and everything here has internal linkage, as in kernels/kernel.h.
+#pragma once
+
+#include "kernels/edge_loops.h"
+
+namespace cbm {
+namespace {
+
+template <class T, int Lanes>
+constexpr TypedLoops<T> kTypedLoops = {EdgeKernels<T, Lanes>::kLoops};
+
+template <int VectorBytes>
+constexpr TargetLoops kLoops = {kTypedLoops<float, VectorBytes / 4>,
+                                kTypedLoops<double, VectorBytes / 8>};
+
+}  // namespace
+}  // namespace cbm

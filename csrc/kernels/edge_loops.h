@@ -1,0 +1,137 @@
+// Loops over the lists of a graph that never hold a row for each edge. Part of kernels/all_loops.h.
+#pragma once
+
+#include "kernels/rows.h"
+
+namespace cbm {
+namespace {
+
+template <class T, int Lanes>
+struct EdgeKernels {
+  static constexpr int kAhead = 8;
+
+  static void weigh(const Schedule& lists, Index task, Heads shape, const T* weights, const T* x,
+                    T* out) {
+    const int64_t width = shape.width, stride = shape.row();
+    for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
+      std::fill_n(out + row * stride, stride, T(0));
+      for (Offset k = first; k < end; ++k) {
+        prefetch_row(x + lists.terms[k + kAhead] * stride, stride);
+        __builtin_prefetch(weights + lists.edges[k + kAhead] * shape.heads);
+        const T *from = x + lists.terms[k] * stride,
+                *weight = weights + lists.edges[k] * shape.heads;
+        T* to = out + row * stride;
+        for (int64_t head = 0; head < shape.heads; ++head, from += width, to += width) {
+          const T factor = weight[head];
+          for_cells<T, Lanes>(width,
+                              [&](auto cell) CBM_LAMBDA { cell.add(to, factor * cell(from)); });
+        }
+      }
+    });
+  }
+
+  static void dots(const Schedule& lists, Index task, Heads shape, const T* by_row,
+                   const T* by_column, T* out) {
+    const int64_t width = shape.width, stride = shape.row();
+    for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
+      for (Offset k = first; k < end; ++k) {
+        prefetch_row(by_column + lists.terms[k + kAhead] * stride, stride);
+        const T *a = by_row + row * stride, *b = by_column + lists.terms[k] * stride;
+        T* const to = out + lists.edges[k] * shape.heads;
+        for (int64_t head = 0; head < shape.heads; ++head, a += width, b += width) {
+          to[head] =
+              sum_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA { return cell(a) * cell(b); });
+        }
+      }
+    });
+  }
+
+  static CBM_INLINE T factor_of(const Schedule& lists, Offset k, const Extrema<T>& problem) {
+    return problem.weights ? problem.sign * problem.weights[lists.edges[k]] : problem.sign;
+  }
+
+  static void find_top(const Schedule& lists, Index task, Extrema<T> problem, Index* winner) {
+    const int64_t width = problem.width;
+    for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
+      T* const top = problem.top + row * width;
+      std::fill_n(top, width, first == end ? 0 : -std::numeric_limits<T>::infinity());
+      if (winner)
+        std::fill_n(winner + row * width, width, first == end ? kNone : lists.edges[first]);
+      for (Offset k = first; k < end; ++k) {
+        prefetch_row(problem.x + lists.terms[k + kAhead] * width, width);
+        const T* const from = problem.x + lists.terms[k] * width;
+        const T factor = factor_of(lists, k, problem);
+        if (winner) {
+          Index* const best = winner + row * width;
+          const Index edge = lists.edges[k];
+          for (int64_t i = 0; i < width; ++i) {
+            const Index old = best[i];
+            best[i] = factor * from[i] > top[i] ? edge : old;
+          }
+        }
+        for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+          const auto term = factor * cell(from), larger = term > cell(top) ? term : cell(top);
+          cell.set(top, term == term ? larger : term);  // a NaN wins
+        });
+      }
+    });
+  }
+
+  static void share_ties(const Schedule& lists, Index task, Extrema<T> problem, const T* grad,
+                         T* shares, T* weights_grad) {
+    const int64_t width = problem.width;
+    for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
+      const T* const top = problem.top + row * width;
+      T* const share = shares + row * width;
+      // torch's scatter starts from zeros, and counts that zero among the ties.
+      for (int64_t i = 0; i < width; ++i) share[i] = top[i] == 0;
+      for (Offset k = first; k < end; ++k) {
+        prefetch_row(problem.x + lists.terms[k + kAhead] * width, width);
+        const T* const from = problem.x + lists.terms[k] * width;
+        const T factor = factor_of(lists, k, problem);
+        for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+          cell.add(share, factor * cell(from) == cell(top) ? cell.all(1) : cell.all(0));
+        });
+      }
+      for (int64_t i = 0; i < width; ++i) share[i] = grad[row * width + i] / share[i];
+      for (Offset k = first; weights_grad && k < end; ++k) {
+        const T* const from = problem.x + lists.terms[k] * width;
+        const T factor = factor_of(lists, k, problem);
+        weights_grad[lists.edges[k]] = sum_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+          return tied(cell, factor * cell(from), top, share) * cell(from);
+        });
+      }
+    });
+  }
+
+  static void collect_ties(const Schedule& lists, Index task, Extrema<T> problem, const T* shares,
+                           T* x_grad) {
+    const int64_t width = problem.width;
+    for_lists(lists, task, [&](int64_t input, Offset first, Offset end) CBM_LAMBDA {
+      const T* const from = problem.x + input * width;
+      T* const to = x_grad + input * width;
+      std::fill_n(to, width, T(0));
+      for (Offset k = first; k < end; ++k) {
+        prefetch_row(problem.top + lists.terms[k + kAhead] * width, width);
+        prefetch_row(shares + lists.terms[k + kAhead] * width, width);
+        const T *top = problem.top + lists.terms[k] * width,
+                *share = shares + lists.terms[k] * width;
+        const T factor = factor_of(lists, k, problem), weight = problem.sign * factor;
+        for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+          cell.add(to, weight * tied(cell, factor * cell(from), top, share));
+        });
+      }
+    });
+  }
+
+  // A product, not a choice, so that a share that is not finite spreads as it does in torch.
+  template <class C, class V>
+  static CBM_INLINE V tied(C cell, V term, const T* top, const T* share) {
+    return (term == cell(top) ? cell.all(1) : cell.all(0)) * cell(share);
+  }
+
+  static constexpr EdgeLoops<T> kLoops = {weigh, dots, find_top, share_ties, collect_ties};
+};
+
+}  // namespace
+}  // namespace cbm

@@ -1,0 +1,79 @@
+// Arithmetic on rows whose width is known only at run time. Part of kernels/all_loops.h.
+#pragma once
+
+#include "kernels/vector.h"
+
+namespace cbm {
+namespace {
+
+#define CBM_LAMBDA __attribute__((always_inline))
+
+// A place in a row, at which a vector of type V is read or written.
+template <class T, int Lanes>
+struct Cell {
+  using V = Vector<T, Lanes>;
+  int64_t at;
+
+  CBM_INLINE V operator()(const T* row) const { return load_bytes<V>(row + at); }
+  CBM_INLINE void set(T* row, V value) const { std::memcpy(row + at, &value, sizeof(V)); }
+  CBM_INLINE void add(T* row, V value) const { set(row, (*this)(row) + value); }
+  static CBM_INLINE V all(T value) { return value - V{}; }
+};
+
+// Covers a row with full vectors, and its end with shorter ones.
+template <class T, int Lanes, class Body>
+CBM_INLINE void for_cells(int64_t width, Body body, int64_t at = 0) {
+  for (; at + Lanes <= width; at += Lanes) body(Cell<T, Lanes>{at});
+  if constexpr (Lanes > 1) {
+    if (at < width) for_cells<T, (Lanes > 4 ? Lanes / 2 : 1)>(width, body, at);
+  }
+}
+
+template <class T, class V>
+CBM_INLINE T sum_of_lanes(V vector) {
+  constexpr int kLanes = sizeof(V) / sizeof(T);
+  if constexpr (kLanes == 1) {
+    return vector;
+  } else {
+    using Half = Vector<T, kLanes / 2>;
+    const char* const bytes = reinterpret_cast<const char*>(&vector);
+    return sum_of_lanes<T>(load_bytes<Half>(bytes) + load_bytes<Half>(bytes + sizeof(Half)));
+  }
+}
+
+// The sum of term(cell) over a row.
+template <class T, int Lanes, class Term>
+CBM_INLINE T sum_cells(int64_t width, Term term) {
+  using Full = Cell<T, Lanes>;
+  typename Full::V even{}, odd{};
+  int64_t at = 0;
+  for (; at + 2 * Lanes <= width; at += 2 * Lanes) {
+    even += term(Full{at}), odd += term(Full{at + Lanes});
+  }
+  if (at + Lanes <= width) even += term(Full{at}), at += Lanes;
+  T total = sum_of_lanes<T>(even + odd);
+  if (at < width) {
+    for_cells<T, Lanes / 2>(
+        width, [&](auto cell) CBM_LAMBDA { total += sum_of_lanes<T>(term(cell)); }, at);
+  }
+  return total;
+}
+
+template <class T>
+CBM_INLINE void prefetch_row(const T* row, int64_t width) {
+  constexpr int64_t kLine = 64 / sizeof(T), kMostLines = 8;
+  for (int64_t at = 0; at < std::min(width, kMostLines * kLine); at += kLine) {
+    __builtin_prefetch(row + at);
+  }
+}
+
+// Calls body(row, first, end) with the range of terms of each of a task's lists.
+template <class Body>
+CBM_INLINE void for_lists(const Schedule& lists, Index task, Body body) {
+  for (Offset i = lists.tasks[task].first_step; i < lists.tasks[task + 1].first_step; ++i) {
+    body(int64_t(lists.list_rows[i]), lists.list_starts[i], lists.list_starts[i + 1]);
+  }
+}
+
+}  // namespace
+}  // namespace cbm

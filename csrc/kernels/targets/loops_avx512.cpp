@@ -1,0 +1,21 @@
+#ifdef __x86_64__
+
+// Before the pragma, so that inline functions shared with other files keep the baseline's code.
+#include "kernels/loops.h"
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx512f,avx512vl,avx512bw,avx512dq,fma"))), \
+                             apply_to = function)
+#else
+#pragma GCC target("avx512f,avx512vl,avx512bw,avx512dq,fma")
+#endif
+
+#include "kernels/all_loops.h"
+
+const cbm::TargetLoops cbm::kAvx512Loops = cbm::kLoops<64>;
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+
+#endif

@@ -1,0 +1,32 @@
+// Lays edges out as a schedule of lists, in two passes over them and without sorting.
+#pragma once
+
+#include "schedule/schedule.h"
+
+namespace cbm {
+
+// What becomes of self loops. A new loop at node i has the number `edges + i`.
+enum class Loops {
+  kAsTheyAre,
+  kOneEach,  // a node keeps its last loop, or gets a new one, as in PyG's edge lists
+  kOneMore,  // every node gets a new one, as in its sparse matrices
+};
+
+// Edge k lies in rows[k] and columns[k]. Throws if an index is out of range.
+template <class I>
+std::vector<int64_t> lay_out(Span<I> rows, Span<I> columns, Index height, Index width, Loops loops);
+
+// The same edges, with the same numbers, grouped by column.
+std::vector<int64_t> lay_out_transposed(const Schedule& lists);
+
+// Calls visit(row, column, edge) for each term, in the order of the lists.
+template <class Visit>
+void for_edges(const Schedule& lists, Visit visit) {
+  for (int64_t list = 0; list < lists.list_rows.size(); ++list) {
+    for (Offset k = lists.list_starts[list]; k < lists.list_starts[list + 1]; ++k) {
+      visit(lists.list_rows[list], Index(lists.terms[k]), lists.edges[k]);
+    }
+  }
+}
+
+}  // namespace cbm
