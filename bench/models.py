@@ -35,7 +35,9 @@ class TwoLayers(nn.Module):
 class Deep(nn.Module):
     """OGB's baseline: three layers, with batch norm between them."""
 
-    def __init__(self, layer: Callable[[int, int], nn.Module], widths: list[int], dropout: float) -> None:
+    def __init__(
+        self, layer: Callable[[int, int], nn.Module], widths: list[int], dropout: float
+    ) -> None:
         super().__init__()
         self.convs = nn.ModuleList(layer(a, b) for a, b in pairwise(widths))
         self.norms = nn.ModuleList(nn.BatchNorm1d(width) for width in widths[1:-1])
@@ -54,7 +56,10 @@ class GraphClassifier(nn.Module):
         self.convs = nn.ModuleList(
             GINConv(
                 nn.Sequential(
-                    nn.Linear(inputs, width), nn.BatchNorm1d(width), nn.ReLU(), nn.Linear(width, width)
+                    nn.Linear(inputs, width),
+                    nn.BatchNorm1d(width),
+                    nn.ReLU(),
+                    nn.Linear(width, width),
                 )
             )
             for inputs in (features, width, width)
@@ -103,22 +108,30 @@ class Recommender(nn.Module):
         self.embedding = nn.Parameter(0.1 * torch.randn(graph.shape[0], width))
 
     def forward(self, users: Tensor, items: Tensor) -> Tensor:
-        x = total = self.embedding
+        x: Tensor = self.embedding
+        total = x
         for _ in range(3):
             x = functional.dropout(torch.sparse.mm(self.graph, x), self.dropout, self.training)
             total = total + x
-        return functional.log_softmax((total[users, None] * total[items]).sum(-1), dim=1)
+        return functional.log_softmax((total[users].unsqueeze(1) * total[items]).sum(-1), dim=1)
 
 
-def gcn(features: int, width: int, classes: int, dropout: float, cached: bool, **options: bool) -> nn.Module:
+def gcn(
+    features: int, width: int, classes: int, dropout: float, cached: bool, **options: bool
+) -> nn.Module:
     layers = GCNConv(features, width, cached=cached), GCNConv(width, classes, cached=cached)
     return TwoLayers(*layers, dropout, options.get("drops_input", False))
 
 
 def gat(features: int, classes: int, dropout: float, width: int = 8) -> nn.Module:
-    layers = GATConv(features, width, 8, dropout=dropout), GATConv(8 * width, classes, dropout=dropout)
+    layers = (
+        GATConv(features, width, 8, dropout=dropout),
+        GATConv(8 * width, classes, dropout=dropout),
+    )
     return TwoLayers(*layers, dropout, activation=functional.elu)
 
 
 def rgcn(width: int, classes: int, relations: int, dropout: float) -> nn.Module:
-    return TwoLayers(RGCNConv(width, width, relations), RGCNConv(width, classes, relations), dropout)
+    return TwoLayers(
+        RGCNConv(width, width, relations), RGCNConv(width, classes, relations), dropout
+    )

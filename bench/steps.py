@@ -65,7 +65,9 @@ def measure(task: tasks.Task, args: argparse.Namespace) -> dict[str, float]:
         for trainer in trainers.values():
             trainer.step()
     for name in {CSR, OURS} & set(trainers):  # the compiler draws masks of its own
-        torch.testing.assert_close(trainers[name].losses, trainers[WRITTEN].losses, rtol=2e-3, atol=0)
+        torch.testing.assert_close(
+            trainers[name].losses, trainers[WRITTEN].losses, rtol=2e-3, atol=0
+        )
 
     times = {name: min(trainer.seconds) for name, trainer in trainers.items()}
     fastest = min(times[name] for name in trainers if name != OURS)

@@ -53,7 +53,7 @@ def load(name: str, features: int = DRAWN_FEATURES) -> Graph:
     if name == "cora":
         with tempfile.TemporaryDirectory() as folder:
             shutil.copytree(harness.data_folder() / "planetoid/Cora/raw", f"{folder}/Cora/raw")
-            data = Planetoid(folder, "Cora")[0]
+            data = Planetoid(folder, "Cora").get(0)
         return Graph(data["x"], data["edge_index"], data["y"], {})
     path = harness.data_folder() / "tasks" / f"{name}.npz"
     arrays = dict(np.load(path)) if path.exists() else {}
@@ -119,7 +119,9 @@ def weighted(name: str, dropout: float) -> Task:
     )
 
 
-def two_layers(layer: Callable[[int, int], nn.Module], g: Graph, dropout: float) -> Callable[[], nn.Module]:
+def two_layers(
+    layer: Callable[[int, int], nn.Module], g: Graph, dropout: float
+) -> Callable[[], nn.Module]:
     return lambda: models.TwoLayers(layer(g.sizes[0], 64), layer(64, g.sizes[1]), dropout)
 
 
@@ -162,7 +164,9 @@ def relations(name: str, dropout: float) -> Task:
     name, _, drawn = name.partition(":")
     g = load(name, features=64)
     edges = g.edge_index.shape[1]
-    kinds = torch.randint(int(drawn), (edges,)) if drawn else torch.from_numpy(g.extras["edge_type"])
+    kinds = (
+        torch.randint(int(drawn), (edges,)) if drawn else torch.from_numpy(g.extras["edge_type"])
+    )
     model = partial(models.rgcn, 64, g.sizes[1], int(kinds.max()) + 1, dropout)
     return Task(Variant(model, g.always(g.edge_index, kinds.long())))
 

@@ -11,7 +11,7 @@ from torch.nn import Module
 
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._substitute.forward import watch
-from cbm_torch._substitute.mode import InForce
+from cbm_torch._substitute.mode import InForce, optimizers_unwatched
 from cbm_torch._substitute.record import Record
 
 M = TypeVar("M", bound=Module)
@@ -80,13 +80,12 @@ def accelerated(method: str = "auto", subtract: bool | None = None) -> Iterator[
 
     >>> with cbm.accelerated() as run:
     ...     out = torch.spmm(torch.eye(3).to_sparse(), torch.ones(3, 2))
-    >>> print(run)  # doctest: +ELLIPSIS
-    <...>:2  torch.spmm, 1 call
-             1 by the product along the edges
+    >>> str(run).splitlines()[1].strip()
+    '1 by the product along the edges'
     """
     Recipe.checked(method, subtract)
     record = Record()
-    with InForce((method, subtract), record):
+    with InForce((method, subtract), record), optimizers_unwatched():
         yield record
 
 

@@ -54,7 +54,7 @@ def products(monkeypatch):
     for name in ("run", "maximum", "run_lists"):
         run = getattr(kernel, name)
         monkeypatch.setattr(kernel, name, lambda *args, run=run: seen.append(args[0]) or run(*args))
-    for name in ("find_top", "weigh_heads"):
+    for name in ("find_top", "weigh_heads", "attend"):
         run = getattr(ops, name)
         monkeypatch.setattr(ops, name, lambda *args, run=run: seen.append(args[0]) or run(*args))
     return seen

@@ -1,10 +1,15 @@
 """Compares a layer with its stock twin."""
 
+from contextlib import nullcontext
+from unittest import mock
+
 import torch
 from graphs import clustered, edges_of
 
+from cbm_torch._substitute import graphs as prepared
+
 NODES = 40
-# The first calls may take PyG's path; the last runs on our kernel.
+# The first call lays the graph out, the second finds it, and the last compresses it.
 CALLS = 3
 
 
@@ -39,7 +44,12 @@ def results(layer, x, *arguments, order=1):
     return found
 
 
+def compressing_at_once():
+    return mock.patch.object(prepared, "_BUILDS_TO_WAIT", 0)
+
+
 def assert_same_results(ours, stock, x, our_graph, stock_graph=None, order=1):
     expected = results(stock, x, *(stock_graph or our_graph), order=order)
-    for _ in range(CALLS):
-        torch.testing.assert_close(results(ours, x, *our_graph, order=order), expected)
+    for call in range(CALLS):
+        with compressing_at_once() if call == CALLS - 1 else nullcontext():
+            torch.testing.assert_close(results(ours, x, *our_graph, order=order), expected)

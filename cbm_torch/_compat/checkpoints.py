@@ -1,7 +1,7 @@
 """Reaches the code that `torch.utils.checkpoint` will run again in the backward pass."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 
@@ -10,6 +10,13 @@ def saving_hook() -> object:
     """What packs tensors that are saved for the backward pass, or None."""
     hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
     return hooks and hooks[0]
+
+
+def outside_unless(hook: object) -> AbstractContextManager[object]:
+    """Hides work from a checkpoint that began after `hook`, and would not repeat it."""
+    if saving_hook() is hook:
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda tensor: tensor)
 
 
 def repeat_within(hook: object, context: Callable[[], AbstractContextManager[None]]) -> bool:

@@ -1,23 +1,23 @@
-"""Runs something once torch is imported, without importing it."""
+"""Runs something once a package is imported, without importing it."""
 
 import importlib
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from importlib.machinery import ModuleSpec, PathFinder
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-_waiting: list[Callable[[], object]] = []
+_waiting: dict[str, list[Callable[[], object]]] = {}
 
 
-def with_torch(action: Callable[[], object]) -> None:
-    """Acts now if torch is imported, and else at the end of its import."""
-    if "torch" in sys.modules:
+def after_import(package: str, action: Callable[[], object]) -> None:
+    """Acts now if the package is imported, and else at the end of its import."""
+    if package in sys.modules:
         action()
         return
     if not _waiting:
-        sys.meta_path.insert(0, _AfterTorch())
-    _waiting.append(action)
+        sys.meta_path.insert(0, _FINDER)
+    _waiting.setdefault(package, []).append(action)
 
 
 def import_with_torch(name: str) -> None:
@@ -30,26 +30,34 @@ def import_with_torch(name: str) -> None:
     if "torch" in sys.modules:
         importlib.import_module(name)
     else:
-        with_torch(attempt)
+        after_import("torch", attempt)
 
 
-class _AfterTorch:
-    """Finds torch as usual, and adds what is waiting to the end of its loading."""
+class _Finder:
+    """Has the others find a package, and adds what is waiting to the end of its loading."""
 
     def find_spec(self, fullname: str, path: object, target: object = None) -> ModuleSpec | None:
-        spec = PathFinder.find_spec(fullname) if fullname == "torch" else None
+        if fullname not in _waiting:
+            return None
+        specs = (other.find_spec(fullname, None) for other in sys.meta_path if other is not self)
+        spec = next(filter(None, specs), None)
         if spec is None or spec.loader is None:
             return None
-        load_torch = spec.loader.exec_module
+        load_package = spec.loader.exec_module
 
         def load(module: ModuleType) -> None:
-            load_torch(module)
-            sys.meta_path.remove(self)
-            while _waiting:
-                _waiting.pop(0)()
+            load_package(module)
+            actions = _waiting.pop(module.__name__, [])
+            if actions and not _waiting:
+                sys.meta_path.remove(self)
+            for action in actions:
+                action()
 
         spec.loader.exec_module = load  # type: ignore[method-assign]
         return spec
+
+
+_FINDER = _Finder()
 
 
 def _is_half_made(name: str) -> bool:

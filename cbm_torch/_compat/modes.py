@@ -54,7 +54,17 @@ def is_dense(value: object) -> TypeGuard[Tensor]:
     """Whether it is an ordinary CPU tensor."""
     if type(value) is not Tensor and type(value) is not torch.nn.Parameter:
         return False
-    return value.is_cpu and value.layout == torch.strided and not value.is_nested
+    return (
+        value.is_cpu and value.layout == torch.strided and not (value.is_nested or value.is_neg())
+    )
+
+
+def may_overwrite(tensor: Tensor) -> bool:
+    """Whether torch is sure to allow a change in place."""
+    if tensor.is_inference():
+        return torch.is_inference_mode_enabled() and tensor.is_contiguous()
+    is_guarded = tensor.requires_grad and (tensor.is_leaf or tensor._is_view())
+    return not is_guarded and 0 not in tensor.stride()
 
 
 def is_dispatch_watched() -> bool:

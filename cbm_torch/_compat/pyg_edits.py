@@ -13,6 +13,8 @@ from torch.nn import Module
 from torch.nn.modules import module as torch_module
 from torch_geometric.nn import aggr
 
+from cbm_torch._compat.pyg_forwards import own_forward
+
 Methods = dict[str, object]
 
 _REDUCTIONS: dict[type, str] = {
@@ -21,8 +23,9 @@ _REDUCTIONS: dict[type, str] = {
     aggr.MaxAggregation: "max",
     aggr.MinAggregation: "min",
 }
-_MESSAGE_STEPS = ("message", "aggregate", "update", "message_and_aggregate")
+_MESSAGE_STEPS = ("message", "aggregate", "update", "message_and_aggregate", "edge_update")
 _GATHERING_STEPS = ("_collect", "_lift", "_index_select")
+_HELPERS = (("gcn_norm", pyg.GCNConv.__module__), ("softmax", "torch_geometric.utils._softmax"))
 _NEVER = object()
 
 
@@ -31,24 +34,25 @@ def original_methods(kind: type, names: Iterable[str]) -> Methods:
     files = {getattr(sys.modules[base.__module__], "__file__", None) for base in kind.__mro__}
 
     def original(name: str) -> object:
-        method = getattr(kind, name)
-        is_own = isinstance(method, FunctionType) and method.__code__.co_filename in files
-        return method if is_own and method.__code__.co_name == name else _NEVER
+        method = own_forward(kind) if name == "forward" else getattr(kind, name)
+        if not isinstance(method, FunctionType) or method.__code__.co_filename not in files:
+            return _NEVER
+        return method if method.__code__.co_name == name else _NEVER
 
     return {name: original(name) for name in names}
 
 
-def message_methods(kind: type) -> Methods:
-    return original_methods(kind, (*_MESSAGE_STEPS, *_GATHERING_STEPS))
+def layer_methods(kind: type) -> Methods:
+    return original_methods(kind, ("forward", *_MESSAGE_STEPS, *_GATHERING_STEPS))
 
 
 _AGGREGATIONS = {kind: original_methods(kind, ("forward", "reduce")) for kind in _REDUCTIONS}
 _LINEAR = original_methods(pyg.Linear, ("forward",))
 
 
-def replaced_method(module: Module, originals: Methods) -> str | None:
+def replaced_method(module: Module, originals: Methods, but: str = "") -> str | None:
     for name, original in originals.items():
-        if name in module.__dict__ or getattr(type(module), name) is not original:
+        if name != but and (name in module.__dict__ or getattr(type(module), name) is not original):
             return name
     return None
 
@@ -71,11 +75,49 @@ def has_own_propagate(
     return False
 
 
-def has_own_normalization(stock: type[pyg.MessagePassing]) -> bool:
-    """Whether `gcn_norm` has been replaced in the file of PyG's layer."""
-    function = stock.forward.__globals__.get("gcn_norm")
-    home = getattr(function, "__globals__", {}).get("__name__")
-    return function is not None and home != pyg.GCNConv.__module__
+def is_patched(stock: type[pyg.MessagePassing], originals: Methods) -> bool:
+    """Whether the class's `forward` was replaced, or a function that it calls from its file."""
+    forward = own_forward(stock)
+    if forward is not originals["forward"] or not isinstance(forward, FunctionType):
+        return True
+    for name, home in _HELPERS:
+        helper = forward.__globals__.get(name)
+        if helper is not None and getattr(helper, "__globals__", {}).get("__name__") != home:
+            return True
+    return False
+
+
+def edit_of(
+    layer: pyg.MessagePassing,
+    stock: type[pyg.MessagePassing],
+    originals: Methods,
+    ours: object = None,
+) -> str | None:
+    """What its owner has changed in the way that a layer passes messages, as a reason.
+
+    `originals` come from `layer_methods`, and `ours` is a `propagate` that is no change.
+    """
+    if is_patched(stock, originals):
+        return f"PyG's {stock.__name__} has been patched"
+    if step := replaced_method(layer, originals, but="forward"):
+        return f"it defines its own {step}"
+    if has_own_propagate(layer, stock, ours):
+        return "it defines its own propagate"
+    reduce = "sum" if layer.aggr == "add" else layer.aggr
+    if reduce not in _REDUCTIONS.values():
+        return f"its aggregation, {layer.aggr}, is none of {', '.join(_REDUCTIONS.values())}"
+    # PyG reads `aggr` for a sparse graph, and calls `aggr_module` for an edge list.
+    if plain_reduction(layer.aggr_module) != reduce:
+        return f"its aggr_module is hooked, or is not a plain {reduce} as its aggr says"
+    if layer.explain:
+        return "it is being explained"
+    return "it has hooks on its messages" if has_message_hooks(layer) else None
+
+
+def has_own_edge_updater(layer: pyg.MessagePassing) -> bool:
+    home = getattr(type(layer).edge_updater, "__globals__", {}).get("__name__", "")
+    is_pygs = home == pyg.MessagePassing.__module__ or home.endswith("_edge_updater")
+    return "edge_updater" in layer.__dict__ or not is_pygs
 
 
 def is_hooked(module: Module) -> bool:
@@ -101,6 +143,8 @@ def has_message_hooks(layer: pyg.MessagePassing) -> bool:
         or layer._aggregate_forward_hooks
         or layer._message_and_aggregate_forward_pre_hooks
         or layer._message_and_aggregate_forward_hooks
+        or layer._edge_update_forward_pre_hooks
+        or layer._edge_update_forward_hooks
     )
 
 

@@ -79,7 +79,10 @@ def spare(like: Tensor, shape: Sequence[int]) -> Tensor | None:
 def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     """An uninitialised contiguous tensor of `like`'s dtype."""
     tensor = spare(like, shape)
-    return ops.empty(like, shape) if tensor is None else tensor
+    if tensor is not None:
+        return tensor
+    is_small = math.prod(shape) * like.itemsize < LARGE
+    return like.new_empty(shape) if is_small else ops.empty(like, shape)
 
 
 def contiguous(tensor: Tensor) -> Tensor:

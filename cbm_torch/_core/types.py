@@ -16,4 +16,5 @@ EdgeList = Tensor | np.ndarray  # integers of shape [2, edges]
 NodeCount = int | tuple[int, int] | None  # for a bipartite graph, sources and targets
 
 DTYPES = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+FULL_DTYPES = DTYPES[:2]
 REDUCTIONS = ("sum", "mean", "max", "min")

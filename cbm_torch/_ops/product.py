@@ -25,6 +25,7 @@ from cbm_torch._compat.modes import (
 from cbm_torch._core.structure import Structure, Variant
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
+from cbm_torch._ops.dense import column_sums
 
 
 def product(
@@ -88,6 +89,12 @@ def with_loops(out: Tensor, loops: Tensor, x: Tensor, present: Tensor) -> Tensor
     return out.index_add_(axis, nodes, weights[nodes] * x.index_select(axis, nodes))
 
 
+def bias_gradient(grad: Tensor) -> Tensor:
+    if grad.dim() == 2 and grad.dtype == summed_dtype(grad):
+        return column_sums(grad)
+    return grad.sum(list(range(grad.dim() - 1)), dtype=summed_dtype(grad))
+
+
 def savable(*scales: OptTensor) -> list[OptTensor]:
     """Saving scales, rather than keeping them, lets autograd notice a change in place."""
     return [s.clone() if s is not None and s.is_inference() else s for s in scales]
@@ -130,7 +137,7 @@ def _gradients(
     if ctx.needs_input_grad[0]:
         gradients[0] = transposed()
     if ctx.needs_input_grad[3]:
-        gradients[3] = grad.sum(list(range(grad.dim() - 1)), dtype=summed_dtype(grad))
+        gradients[3] = bias_gradient(grad)
     return tuple(gradients)
 
 

@@ -16,6 +16,7 @@ from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
 from cbm_torch._ops.product import (
+    bias_gradient,
     nothing_watches,
     packed,
     restore,
@@ -70,8 +71,9 @@ def edge_dots(edges: Edges, by_row: Tensor, by_column: Tensor) -> Tensor:
 
 def as_one_head(x: Tensor) -> Tensor:
     """[nodes, 1, all else] from [nodes] or [..., nodes, width], in the type of sums."""
-    nodes_first = x.unsqueeze(1) if x.dim() == 1 else x.movedim(-2, 0).flatten(1)
-    return nodes_first.to(summed_dtype(x)).unsqueeze(1)
+    nodes_first = x if x.dim() <= 2 else x.movedim(-2, 0)
+    shape = nodes_first.shape
+    return nodes_first.to(summed_dtype(x)).reshape(shape[0], 1, shape[1:].numel())
 
 
 def _by_indexing(edges: Edges, weights: OptTensor, x: Tensor) -> Tensor:
@@ -112,7 +114,7 @@ class _Product(torch.autograd.Function):
             ends = as_one_head(scaled(grad, left)), as_one_head(scaled(x, right))
             grads[1] = edge_dots(ctx.edges, *ends).squeeze(1)
         if ctx.needs_input_grad[2]:
-            grads[2] = grad.sum(list(range(grad.dim() - 1)), dtype=summed_dtype(grad))
+            grads[2] = bias_gradient(grad)
         return tuple(grads)
 
 

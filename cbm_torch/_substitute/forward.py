@@ -1,10 +1,12 @@
 """Puts the substitutions in force during a module's forward pass. Pickled models name `Forward`."""
 
 from collections.abc import Callable
+from types import MethodType
 from typing import Any
 
 from torch.nn import Module
 
+from cbm_torch._substitute.deferred import plain
 from cbm_torch._substitute.mode import watched
 from cbm_torch._substitute.scope import DEFAULT, Compression
 
@@ -15,15 +17,23 @@ class Forward:
     Hooks would not do: none of them runs after Ctrl-C, and the substitutions would stay on.
     """
 
-    def __init__(self, module: Module, compression: Compression) -> None:
+    def __init__(self, module: Any, compression: Compression) -> None:
         self.module, self.compression = module, compression
-        self.own: Callable[..., object] | None = vars(module).get("forward")
+        self.own: Callable[..., object] | None = getattr(module, "__dict__", {}).get("forward")
 
     def __call__(self, *args: object, **kwargs: object) -> object:
         with watched(None if self.compression == DEFAULT else self.compression):
             if self.own is not None:
-                return self.own(*args, **kwargs)
-            return type(self.module).forward(self.module, *args, **kwargs)
+                return plain(self.own(*args, **kwargs))
+            return plain(type(self.module).forward(self.module, *args, **kwargs))
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """TorchScript reads only the source of what passes for a method."""
+        return MethodType
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return Forward, (None, self.compression), vars(self)
 
     @property
     def __wrapped__(self) -> Callable[..., object]:
@@ -31,7 +41,7 @@ class Forward:
         return self.own or type(self.module).forward.__get__(self.module)
 
     def __getattr__(self, name: str) -> Any:
-        if "module" not in vars(self) or name in ("__deepcopy__", "__getstate__", "__setstate__"):
+        if "module" not in vars(self) or name in ("__deepcopy__", "__setstate__"):
             raise AttributeError(name)
         return getattr(self.__wrapped__, name)
 

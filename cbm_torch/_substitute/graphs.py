@@ -119,6 +119,19 @@ def of_pairs(
     return cache.look_up(key, lambda: Graph(Edges.of(rows, columns, shape, loops), len(rows)))
 
 
+def with_renewed_loops(rows: Tensor, columns: Tensor, shape: Shape) -> Graph:
+    """Without its loops, and with one for each node of both sides after all other edges."""
+
+    def make() -> Graph:
+        links, nodes = rows != columns, torch.arange(min(shape), device="cpu")
+        ends = [torch.cat([end[links], nodes]) for end in (rows, columns)]
+        return Graph(Edges.of(ends[0], ends[1], shape), len(ends[0]))
+
+    return cache.look_up(
+        ("renewed", cache.fingerprint(rows), cache.fingerprint(columns), shape), make
+    )
+
+
 def of_rows(
     indptr: Tensor,
     indices: Tensor,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cbm_torch._compat import subclasses
+from cbm_torch._compat import checkpoints, subclasses
 from cbm_torch._compat.modes import Context, is_dense, is_eager, varies
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._ops.plainly import derive_plainly
@@ -48,6 +48,7 @@ class Messages(Deferred):
     layer: str
     versions: list[int]
     has_history: bool
+    hook: object  # on saved tensors, when it was made
 
     @staticmethod
     def of(gather: Gather, layer: str) -> "Messages":
@@ -56,6 +57,7 @@ class Messages(Deferred):
         made = _History.apply(*gather) if is_derived else _hollow(gather)
         made.origin, made.layer, made.has_history = gather, layer, torch.is_grad_enabled()
         made.versions = [subclasses.version(part) for part in gather.tensors]
+        made.hook = checkpoints.saving_hook()
         made.watch_writes()
         return made
 
@@ -71,14 +73,14 @@ class Messages(Deferred):
             )
         if cause:
             scope.note(self.layer, f"its messages go through {cause}", answered=False)
-        with torch.set_grad_enabled(self.has_history):
+        with torch.set_grad_enabled(self.has_history), checkpoints.outside_unless(self.hook):
             return self.origin.compute()
 
     def answer(self, func: object, args: Sequence[Any], kwargs: dict[str, Any]) -> object:
         rule = RULES.get(func)
         if rule is None or torch.is_grad_enabled() != self.has_history or not is_eager():
             return None
-        return rule(self, *args, **kwargs)
+        return rule(self, *args, **kwargs) if checkpoints.saving_hook() is self.hook else None
 
     def times(self, factor: object) -> "Messages | None":
         source, dim, index, weights, features = self.origin
@@ -149,3 +151,10 @@ def _hollow(gather: Gather) -> Messages:
 
 def is_index(index: Tensor) -> bool:
     return is_dense(index) and index.dim() == 1 and index.dtype in (torch.int32, torch.int64)
+
+
+def is_in_range(index: Tensor, size: int) -> bool:
+    if not (is_index(index) and len(index)):
+        return False
+    lowest, highest = torch.aminmax(index)
+    return lowest.item() >= 0 and highest.item() < size

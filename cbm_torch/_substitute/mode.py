@@ -1,28 +1,43 @@
 """Sees each torch call of this thread, and offers the few that we know to their substitutions."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+import importlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, partial
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 from torch.overrides import TorchFunctionMode
 
-from cbm_torch._compat import checkpoints, mode_stack
+from cbm_torch._compat import checkpoints, importing, mode_stack, pyg_forwards
 from cbm_torch._compat.modes import is_dispatch_watched, is_eager, is_traced
-from cbm_torch._substitute import deferred, propagate, scope, sparse_tensor, spmm
+from cbm_torch._substitute import (
+    chain,
+    deferred,
+    dense,
+    dropout,
+    lookup,
+    propagate,
+    scope,
+    sparse_tensor,
+    spmm,
+)
 from cbm_torch._substitute.record import Record
-from cbm_torch._substitute.scope import Answer, Compression, Decline, Scope, current
+from cbm_torch._substitute.scope import Answer, Compression, Decline, Known, Scope, current
 
-Substitution = Callable[..., Answer | None]
+# From a function, or the name of another library's operator, to the substitutions to try in turn.
+_KNOWN: dict[object, list[Known]] = {}
+for _module in (spmm, sparse_tensor, propagate, dense, dropout, chain, lookup):
+    for _function, _known in _module.SUBSTITUTIONS.items():
+        _KNOWN.setdefault(_function, []).append(_known)
 
-# From a function, or the name of another library's operator, to its name in the record and the
-# substitutions to try in turn.
-_KNOWN: dict[object, tuple[str, list[Substitution]]] = {}
-for _module in (spmm, sparse_tensor, propagate):
-    for _function, (_name, _substitution) in _module.SUBSTITUTIONS.items():
-        _KNOWN.setdefault(_function, (_name, []))[1].append(_substitution)
-
+_PLAIN = Tensor, torch.nn.Parameter
 _is_dynamo_compiling = torch.compiler.is_dynamo_compiling
 
 
@@ -39,18 +54,34 @@ class _Mode(TorchFunctionMode):
             if active.pending:
                 deferred.before_writing(active, func, args, kwargs)
             key = mode_stack.name_of(func) if type(func) is mode_stack.Operator else func
-            if key in _KNOWN and (answer := _offer(active, key, args, kwargs or {})):
-                return answer.value
+            if key in _KNOWN and (candidates := _worth_asking(_KNOWN[key], args)):
+                answer = _is_repeatable(active) and attempt(candidates, args, kwargs or {})
+                if answer:
+                    return answer.value
         return func(*args, **kwargs) if kwargs else func(*args)
 
 
-def _offer(
-    active: Scope, key: object, args: Sequence[Any], kwargs: dict[str, Any]
-) -> Answer | None:
-    name, substitutions = _KNOWN[key]
-    if not is_eager() or is_dispatch_watched() or not _is_repeatable(active):
+def _worth_asking(candidates: list[Known], args: Sequence[object]) -> list[Known]:
+    """Most calls are on small dense tensors, and must be turned away at once."""
+    first = args[0] if args else None
+    if not (isinstance(first, Tensor) and type(first) in _PLAIN and first.layout is torch.strided):
+        return candidates
+    size = first.numel()
+    return [known for known in candidates if size >= known.least]
+
+
+def offer(known: Known, args: Sequence[Any], kwargs: dict[str, Any]) -> Answer | None:
+    """For a call that does not pass through torch, such as a layer's `forward`."""
+    if _is_dynamo_compiling() or (active := current.scope) is None or not _is_repeatable(active):
         return None
-    for substitution in substitutions:
+    return attempt([known], args, kwargs)
+
+
+def attempt(candidates: list[Known], args: Sequence[Any], kwargs: dict[str, Any]) -> Answer | None:
+    """The first answer that one of them gives. What happened goes to the record, if any."""
+    if not is_eager() or is_dispatch_watched():
+        return None
+    for name, substitution, _ in candidates:
         try:
             answer = substitution(*args, **kwargs)
         except Decline as reason:
@@ -71,6 +102,12 @@ def _is_repeatable(active: Scope) -> bool:
     )
 
 
+@cache
+def _expect_pyg() -> None:
+    """Our layers bring shortcuts for PyG's, but nobody should wait for PyG who does not use it."""
+    importing.after_import("torch_geometric", partial(importlib.import_module, "cbm_torch.nn"))
+
+
 class InForce:
     """Substitutions apply inside it, in this thread."""
 
@@ -87,6 +124,8 @@ class InForce:
             self._mode = None
             self._scope.pending = outer.pending
         else:
+            _expect_pyg()
+            pyg_forwards.put_in()
             self._mode = _Mode().__enter__()
         current.scope = self._scope
 
@@ -94,6 +133,7 @@ class InForce:
         try:
             if self._mode is not None:
                 mode_stack.remove(self._mode)
+                pyg_forwards.take_out()
                 if kind is None:  # outside, nobody would see the writes that they must precede
                     deferred.work_out(self._scope)
         finally:
@@ -119,3 +159,22 @@ def watched(compression: Compression | None) -> AbstractContextManager[None]:
 def unwatched() -> AbstractContextManager[None]:
     """For our own code, which watching would only slow."""
     return nullcontext() if is_traced() else _Paused()
+
+
+@contextmanager
+def optimizers_unwatched() -> Iterator[None]:
+    """An optimizer makes many small calls, none of them ours, unless it runs a closure."""
+    thread, paused = threading.get_ident(), []
+
+    def pause(_: object, args: tuple[object, ...], kwargs: dict[str, object]) -> None:
+        has_closure = any(map(callable, (*args[1:], *kwargs.values())))
+        if not (is_traced() or has_closure) and threading.get_ident() == thread:
+            paused.append(_Paused())
+            paused[-1].__enter__()
+
+    def resume(*_: object) -> None:
+        while not is_traced() and paused and threading.get_ident() == thread:
+            paused.pop().__exit__()
+
+    with register_optimizer_step_pre_hook(pause), register_optimizer_step_post_hook(resume):
+        yield

@@ -18,8 +18,8 @@ from cbm_torch._compat.modes import is_dense
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._substitute import scope
 from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.messages import RULES, Gather, Messages, is_index
-from cbm_torch._substitute.scope import Answer
+from cbm_torch._substitute.messages import RULES, Gather, Messages, is_in_range
+from cbm_torch._substitute.scope import Answer, Known
 
 _GATHERING_STEPS = ("_index_select_safe", "_index_select", "_lift", "_collect", "collect")
 _REDUCTIONS = {"sum": "sum", "amax": "max", "amin": "min"}
@@ -38,7 +38,7 @@ def gather(
         return None
     dim %= source.dim()
     # Stock raises for an index out of range, and must do so here.
-    if dim == source.dim() - 1 or not _is_in_range(index, source.shape[dim]):
+    if dim == source.dim() - 1 or not is_in_range(index, source.shape[dim]):
         return None
     return Answer(Messages.of(Gather(source, dim, index), layer), "")
 
@@ -55,13 +55,6 @@ def _gathering_layer(frame: FrameType) -> str | None:
     if frame.f_code.co_name != "propagate":
         return None
     return type(frame.f_locals.get("self")).__name__
-
-
-def _is_in_range(index: Tensor, size: int) -> bool:
-    if not (is_index(index) and len(index)):
-        return False
-    lowest, highest = torch.aminmax(index)
-    return lowest.item() >= 0 and highest.item() < size
 
 
 # Each rule takes the messages, and then the arguments of the call that they are among.
@@ -171,7 +164,7 @@ def _along_edges(index: object, messages: Messages) -> OptTensor:
     return index.as_strided((index.shape[dim],), (strides[dim],)) if index.numel() else None
 
 
-SUBSTITUTIONS = {Tensor.index_select: ("index_select", gather)}
+SUBSTITUTIONS = {Tensor.index_select: Known("index_select", gather)}
 RULES.update(dict.fromkeys([torch.mul, Tensor.mul, Tensor.__mul__, Tensor.__rmul__], _multiply))
 RULES.update(dict.fromkeys([torch.div, Tensor.div, Tensor.__truediv__], _divide))
 RULES.update(dict.fromkeys([Tensor.view, Tensor.reshape], _reshape))

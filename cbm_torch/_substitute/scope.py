@@ -3,6 +3,7 @@
 import sys
 import threading
 import weakref
+from collections.abc import Callable
 from types import FrameType
 from typing import NamedTuple, Protocol
 
@@ -23,6 +24,17 @@ class Decline(Exception):
 class Answer(NamedTuple):
     value: object
     by: str  # what answered, or nothing if that is still open
+
+
+Substitution = Callable[..., Answer | None]
+
+
+class Known(NamedTuple):
+    """A function that a substitution may answer."""
+
+    name: str  # in the record
+    substitution: Substitution
+    least: int = 0  # elements in a dense first argument, below which it is not even asked
 
 
 class Pending(Protocol):
@@ -67,6 +79,6 @@ def note(operation: str, outcome: str, answered: bool) -> None:
 def caller(outside: tuple[str, ...] = _PLUMBING) -> FrameType:
     """The nearest frame that is not of these packages."""
     frame = sys._getframe(1)
-    while frame.f_back is not None and str(frame.f_globals.get("__name__")).startswith(outside):
+    while frame.f_back is not None and f"{frame.f_globals.get('__name__')}.".startswith(outside):
         frame = frame.f_back
     return frame

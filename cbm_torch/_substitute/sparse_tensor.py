@@ -8,7 +8,7 @@ from torch import Tensor
 from cbm_torch._compat.modes import is_dense
 from cbm_torch._substitute import graphs, scope
 from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.scope import Answer, Decline
+from cbm_torch._substitute.scope import Answer, Decline, Known
 from cbm_torch._substitute.spmm import checked_operand, extremum
 
 
@@ -46,8 +46,8 @@ def _checked(
 
 
 SUBSTITUTIONS = {
-    "torch_sparse::spmm_sum": ("torch_sparse.matmul", partial(product, "sum")),
-    "torch_sparse::spmm_mean": ("torch_sparse.matmul", partial(product, "mean")),
-    "torch_sparse::spmm_max": ("torch_sparse.matmul", partial(search, True)),
-    "torch_sparse::spmm_min": ("torch_sparse.matmul", partial(search, False)),
+    "torch_sparse::spmm_sum": Known("torch_sparse.matmul", partial(product, "sum")),
+    "torch_sparse::spmm_mean": Known("torch_sparse.matmul", partial(product, "mean")),
+    "torch_sparse::spmm_max": Known("torch_sparse.matmul", partial(search, True)),
+    "torch_sparse::spmm_min": Known("torch_sparse.matmul", partial(search, False)),
 }

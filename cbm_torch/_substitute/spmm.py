@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat.modes import is_dense, is_plain_tensor, varies
+from cbm_torch._core.types import FULL_DTYPES
 from cbm_torch._ops.weighted_extrema import first_extremum
 from cbm_torch._substitute import graphs, scope
 from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.scope import Answer, Decline
+from cbm_torch._substitute.scope import Answer, Decline, Known
 
 _EXTREMA = {"amax": True, "max": True, "amin": False, "min": False}
 # Backward passes that read a gradient only where their sparse result has entries.
@@ -85,7 +86,7 @@ def checked_operand(x: object, columns: int, dims: tuple[int, ...]) -> Tensor:
     x = plain(x)
     if not is_dense(x):
         raise Decline("the right operand is not a dense CPU tensor")
-    if x.dtype not in (torch.float32, torch.float64) or torch.is_autocast_enabled("cpu"):
+    if x.dtype not in FULL_DTYPES or torch.is_autocast_enabled("cpu"):
         raise Decline("it is not in float32 or float64")
     if x.dim() not in dims or x.shape[-2 if x.dim() > 1 else 0] != columns:
         raise Decline("the shapes are not those of a plain product")
@@ -122,16 +123,16 @@ def _multiplied(matrix: Tensor, x: Tensor, reduce: str) -> Answer:
     return Answer(storage.multiply(x, reduce), graphs.described(storage))
 
 
+_NEVER = 2**63  # is the first argument dense
 _with_vectors = partial(product, takes_vectors=True)
 SUBSTITUTIONS = {
-    torch.spmm: ("torch.spmm", product),
-    torch.mm: ("torch.mm", product),
-    Tensor.mm: ("torch.mm", product),
-    torch.matmul: ("matmul", _with_vectors),
-    Tensor.matmul: ("matmul", _with_vectors),
-    Tensor.__matmul__: ("matmul", _with_vectors),
-    torch.sparse.mm: ("torch.sparse.mm", sparse_mm),
-    torch.addmm: ("torch.addmm", addmm),
-    Tensor.addmm: ("torch.addmm", addmm),
-    torch.sparse.addmm: ("torch.sparse.addmm", partial(addmm, masks_gradient=True)),
+    torch.mm: Known("mm or spmm", product, _NEVER),  # torch reports both as mm
+    Tensor.mm: Known("mm or spmm", product, _NEVER),
+    torch.matmul: Known("matmul", _with_vectors, _NEVER),
+    Tensor.matmul: Known("matmul", _with_vectors, _NEVER),
+    Tensor.__matmul__: Known("matmul", _with_vectors, _NEVER),
+    torch.sparse.mm: Known("sparse.mm", sparse_mm, _NEVER),
+    torch.addmm: Known("addmm", addmm),
+    Tensor.addmm: Known("addmm", addmm),
+    torch.sparse.addmm: Known("sparse.addmm", partial(addmm, masks_gradient=True)),
 }

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from importlib.machinery import SourceFileLoader
 from types import ModuleType, TracebackType
 
-from cbm_torch._compat.importing import with_torch
+from cbm_torch._compat.importing import after_import
 from cbm_torch.cli import say
 
 _INTERRUPTED, _NOT_FOUND = 130, 2  # the exit codes that a shell sees from Python
@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> int:
     sys.argv = [name, *arguments]
     with ExitStack() as stack:
         # Many scripts set OMP_NUM_THREADS or the like first, so torch must wait for them.
-        with_torch(lambda: _switch_on(stack, args.report))
+        after_import("torch", lambda: _switch_on(stack, args.report))
         try:
             _run_module(name) if args.module else _run_file(name)
         except (Exception, KeyboardInterrupt) as error:

@@ -23,14 +23,14 @@ _LAYERS = (
     converted.TAGConv,
     converted.LGConv,
 )
-_REPLACEMENTS = {layer.stock: layer for layer in _LAYERS}
+REPLACEMENTS = {layer.stock: layer for layer in _LAYERS}
 # PyG's layers whose message is a vector of its own for each edge.
 _VECTOR_MESSAGES = frozenset(
     {
         "CGConv", "DNAConv", "DynamicEdgeConv", "EdgeConv", "FeaStConv", "FiLMConv", "GENConv",
         "GINEConv", "GMMConv", "GeneralConv", "GravNetConv", "HEATConv", "NNConv", "PNAConv",
         "PPFConv", "PointGNNConv", "PointNetConv", "PointTransformerConv", "RGATConv",
-        "ResGatedGraphConv", "SplineConv", "FastRGCNConv", "LEConv", "SuperGATConv",
+        "ResGatedGraphConv", "SplineConv", "LEConv", "SuperGATConv",
     }
 )  # fmt: skip
 
@@ -41,8 +41,8 @@ def graph_layers(model: Module) -> dict[str, MessagePassing]:
 
 def convert(layer: MessagePassing, compression: Compression) -> bool:
     """Returns whether the layer is now one of ours, which needs no watching."""
-    if type(layer) in _REPLACEMENTS and _obstacle_if_converted(layer) is None:
-        pyg_templates.convert(layer, _REPLACEMENTS[type(layer)])
+    if type(layer) in REPLACEMENTS and _obstacle_if_converted(layer) is None:
+        pyg_templates.convert(layer, REPLACEMENTS[type(layer)])
     if isinstance(layer, CompressedLayer):
         layer.compress_with(*compression)
     return isinstance(layer, CompressedLayer)
@@ -62,7 +62,7 @@ def obstacle(layer: MessagePassing) -> str | None:
 
 
 def _obstacle_if_converted(layer: MessagePassing) -> str | None:
-    trial = object.__new__(_REPLACEMENTS[type(layer)])
+    trial = object.__new__(REPLACEMENTS[type(layer)])
     trial.__dict__.update(layer.__dict__)
     if getattr(bound := vars(layer).get("propagate"), "__self__", None) is layer:
         vars(trial)["propagate"] = MethodType(bound.__func__, trial)  # type: ignore[union-attr]

@@ -26,7 +26,7 @@ from cbm_torch._compat.modes import (
     unrecorded,
     varies,
 )
-from cbm_torch._core.types import DTYPES, REDUCTIONS, OptTensor
+from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._matrices.public import Matrix
 from cbm_torch._substitute import graphs, scope
 from cbm_torch._substitute.deferred import Deferred, plain
@@ -61,7 +61,6 @@ class CompressedLayer(MessagePassing):
     """Comes before a PyG layer among the bases, and makes it multiply through our kernel."""
 
     stock: ClassVar[type[MessagePassing]]
-    _stock_forward: ClassVar[pyg_edits.Methods]
     _stock_steps: ClassVar[pyg_edits.Methods]
     _takes_weights: ClassVar[bool] = True
     # The method and `subtract`, as a plain tuple, so that a pickled layer names no private class.
@@ -73,12 +72,12 @@ class CompressedLayer(MessagePassing):
         super().__init_subclass__(**kwargs)
         if stock is not None:
             cls.stock = stock
-            cls._stock_forward = pyg_edits.original_methods(stock, ["forward"])
-            # Ours may widen a step of PyG's, but only one that is PyG's still.
-            originals = pyg_edits.message_methods(stock)
-            cls._stock_steps = {
-                name: vars(cls).get(name, method) for name, method in originals.items()
+            originals = pyg_edits.layer_methods(stock)
+            # Ours may widen one of PyG's steps.
+            own = {
+                name: vars(cls)[name] for name in originals.keys() & vars(cls).keys() - {"forward"}
             }
+            cls._stock_steps = originals | own
 
     def propagate(self, edge_index: Any, size: Any = None, **kwargs: Any) -> Tensor:
         if isinstance(edge_index, Adjacency):
@@ -117,21 +116,7 @@ class CompressedLayer(MessagePassing):
 
     def obstacle(self) -> str | None:
         """What keeps this layer's propagation from being a product with a fixed matrix."""
-        is_patched = self.stock.forward is not self._stock_forward["forward"]
-        if is_patched or pyg_edits.has_own_normalization(self.stock):
-            return f"PyG's {self.stock.__name__} has been patched"
-        if step := pyg_edits.replaced_method(self, self._stock_steps):
-            return f"it defines its own {step}"
-        if pyg_edits.has_own_propagate(self, self.stock, CompressedLayer.propagate):
-            return "it defines its own propagate"
-        if self._reduce not in REDUCTIONS:
-            return f"its aggregation, {self.aggr}, is none of {', '.join(REDUCTIONS)}"
-        # PyG reads `aggr` for a sparse graph, and calls `aggr_module` for an edge list.
-        if pyg_edits.plain_reduction(self.aggr_module) != self._reduce:
-            return f"its aggr_module is hooked, or is not a plain {self._reduce} as its aggr says"
-        if self.explain:
-            return "it is being explained"
-        return "it has hooks on its messages" if pyg_edits.has_message_hooks(self) else None
+        return pyg_edits.edit_of(self, self.stock, self._stock_steps, CompressedLayer.propagate)
 
     def _normalization(self) -> tuple[bool, int]:
         """Whether PyG's layer normalises its graph, and the weight of the loops that it adds."""

@@ -1,10 +1,11 @@
 """GCNConv, with the work around its product cut down as well."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch_geometric.nn as pyg
 from torch import Tensor
+from torch.nn import functional
 from torch_geometric.typing import Adj
 from torch_geometric.utils import spmm
 
@@ -12,8 +13,9 @@ from cbm_torch._compat import pyg_edits
 from cbm_torch._compat.modes import is_plain_tensor
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import OptTensor
-from cbm_torch._ops.dense import linear
+from cbm_torch._substitute import dense
 from cbm_torch._substitute.deferred import plain
+from cbm_torch._substitute.mode import attempt, unwatched, watched
 from cbm_torch.nn._adjacency import Adjacency
 from cbm_torch.nn._layer import CompressedLayer, Graph
 
@@ -57,7 +59,8 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
     def forward(self, x: Tensor, edge_index: Graph, edge_weight: OptTensor = None) -> Tensor:
         route = self._route(x, edge_index, edge_weight)
         if isinstance(route.graph, Adjacency):
-            return self._convolve(plain(x), route.graph)
+            with unwatched():
+                return self._convolve(x, route.graph)
         return self.stock.forward(route.layer, x, route.graph, route.edge_weight)
 
     def message_and_aggregate(self, adj_t: Adj, x: Tensor) -> Tensor:  # type: ignore[override]
@@ -78,7 +81,8 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
 
     def _convolve(self, x: Tensor, adjacency: Adjacency) -> Tensor:
         if not self._has_plain_linear(x):
-            hidden = self.lin(x)
+            with watched(self._chosen_compression):
+                hidden = self.lin(x)
             # Under autocast, PyG's edge weights and bias widen the result again.
             for other in (x if self.normalize else None, self.bias):
                 if other is not None:
@@ -86,8 +90,16 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
             out = adjacency.multiply(hidden, self._reduce)
             return out if self.bias is None else out + self.bias
         if self._aggregates_first(x):
-            return linear(adjacency.multiply(x, self._reduce), self.lin.weight, self.bias)
-        return adjacency.multiply(linear(x, self.lin.weight), self._reduce, self.bias)
+            return self._linear(adjacency.multiply(plain(x), self._reduce), self.bias)
+        return adjacency.multiply(self._linear(x, None), self._reduce, self.bias)
+
+    def _linear(self, x: Tensor, bias: OptTensor) -> Tensor:
+        answer = attempt([dense.SUBSTITUTIONS[functional.linear]], (x, self.lin.weight, bias), {})
+        return (
+            functional.linear(x, self.lin.weight, bias)
+            if answer is None
+            else cast(Tensor, answer.value)
+        )
 
     def _has_plain_linear(self, x: Tensor) -> bool:
         if not (pyg_edits.is_plain_linear(self.lin) and is_plain_tensor(self.lin.weight)):

@@ -11,15 +11,17 @@ Tensor lay_out_op(Tensor rows, Tensor columns, int64_t height, int64_t width, in
           "self loops", "need a square matrix");
   const auto run = [&](auto zero) {
     using I = decltype(zero);
-    return to_tensor(lay_out(as_span<I>(rows, "rows"), as_span<I>(columns, "columns"),
-                             as_index(height, "the number of rows"),
-                             as_index(width, "the number of columns"), Loops(loops)));
+    return written_words([&](auto allocate) {
+      lay_out(as_span<I>(rows, "rows"), as_span<I>(columns, "columns"),
+              as_index(height, "the number of rows"), as_index(width, "the number of columns"),
+              Loops(loops), allocate);
+    });
   };
   return rows.scalar_type() == ScalarType::Int ? run(int32_t()) : run(int64_t());
 }
 
 Tensor lay_out_transposed_op(Tensor words) {
-  return to_tensor(lay_out_transposed(as_edge_lists(words)));
+  return written_words([&](auto allocate) { lay_out_transposed(as_edge_lists(words), allocate); });
 }
 
 Tensor list_lengths_op(Tensor words) {
@@ -41,11 +43,6 @@ Tensor list_terms_op(Tensor words) {
     to[0] = row, to[count] = column, to[2 * count] = edge, ++to;
   });
   return out;
-}
-
-Heads heads_of(const Tensor& x) {
-  require(x.dim() == 3, "x", "must have shape [nodes, heads, width]");
-  return {x.size(1), x.size(2)};
 }
 
 void weigh_heads_op(Tensor words, Tensor weights, Tensor x, Tensor out, int64_t target) {

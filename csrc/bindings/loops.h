@@ -49,6 +49,20 @@ inline Team team_for(int64_t numbers) {
   return Team(std::clamp<int64_t>(numbers / kNumbersPerThread, 1, usable_threads()));
 }
 
+// A result that outgrows the caches is written past them.
+inline bool streams(const Tensor& out) {
+  constexpr int64_t kCachedBytes = 4 << 20;
+  return out.numel() * int64_t(out.element_size()) > kCachedBytes;
+}
+
+// Masks are kept in whole 32-bit words.
+inline int64_t mask_bytes(int64_t bits) { return 4 * ceil_div(bits, 32); }
+
+inline Heads heads_of(const Tensor& x) {
+  require(x.dim() == 3, "x", "must have shape [nodes, heads, width]");
+  return {x.size(1), x.size(2)};
+}
+
 inline Schedule as_edge_lists(const Tensor& words) {
   const Schedule lists = unpack(as_span<int64_t>(words, "lists"));
   require(lists.header.layout == Layout::kLists, "the schedule", "must be lists");

@@ -32,8 +32,9 @@ int64_t depth_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns) {
 
 Tensor schedule_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, bool sweep) {
   const PlanView plan = as_plan(indptr, terms, parent, columns);
-  return to_tensor(
-      build_schedule(Team(usable_threads()), plan, sweep ? Layout::kSweep : Layout::kWalk));
+  const Layout layout = sweep ? Layout::kSweep : Layout::kWalk;
+  return written_words(
+      [&](auto allocate) { build_schedule(Team(usable_threads()), plan, layout, allocate); });
 }
 
 }  // namespace

@@ -61,6 +61,17 @@ Tensor to_tensor(const std::vector<T>& items) {
   return to_tensor_as<T>(items);
 }
 
+// The vector that write(allocate) fills, where allocate(count) returns its words.
+template <class Write>
+Tensor written_words(Write write) {
+  std::optional<Tensor> words;
+  write([&](int64_t count) {
+    return static_cast<int64_t*>(
+        words.emplace(empty({count}, ScalarType::Long)).mutable_data_ptr());
+  });
+  return *words;
+}
+
 Index as_index(int64_t value, const char* name);
 ListsView as_lists(const Tensor& indptr, const Tensor& items);
 // Lists that are sorted sets of columns.

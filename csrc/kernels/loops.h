@@ -5,6 +5,7 @@
 #pragma once
 
 #include <cmath>
+#include <vector>
 
 #include "kernels/panel.h"
 
@@ -41,14 +42,132 @@ struct EdgeLoops {
   void (*collect_ties)(const Schedule&, Index task, Extrema<T>, const T* share, T* x_grad);
 };
 
+// How an edge's score comes from `sources` at its column and `targets` at its row.
+enum class Score {
+  kAdded,  // leaky(source + target + extra[edge]), with a number for each node and head
+  kDot,    // source · target
+  kMixed,  // extra · leaky(source + target)
+};
+
+// out[row] = the sum of softmax(score) · dropout · values[column], for each head.
+template <class T>
+struct Attention {
+  Heads shape;
+  Score score;
+  T slope;
+  const T *sources, *targets, *extra, *values;  // `extra` may be null for kAdded
+  const uint8_t* kept;                          // a bit for each edge and head, or null
+  T kept_scale;
+  // [rows, 3, heads]: the largest score, the reciprocal of the total, and out · its gradient.
+  T* facts;
+};
+
+template <class T>
+struct AttentionLoops {
+  void (*forward)(const Schedule&, Index task, const Attention<T>&, T* out);
+  // On the transposed lists. For kAdded, the scores' gradient is taken before `leaky`.
+  void (*backward)(const Schedule&, Index task, const Attention<T>&, const T* grad, T* values_grad,
+                   T* scores_grad);
+  // out[row] = the sum of the rows of `by_edge` over its edges
+  void (*sum_edges)(const Schedule&, Index task, int64_t width, const T* by_edge, T* out);
+  // For kMixed, in either direction: the gradient of `targets`, and this task's part of that of
+  // `extra`, which may be null.
+  void (*unmix)(const Schedule&, Index task, const Attention<T>&, const T* scores_grad, T* out,
+                T* extra_grad);
+};
+
+// Bit k of a mask is bit k % 8 of byte k / 8. Runs start at a whole byte.
+template <class T>
+struct MaskLoops {
+  // out = x · (bit ? scale : 0), as dropout has it; or, to select, bit ? x : 0
+  void (*apply)(const uint8_t* mask, const T* x, int64_t count, T scale, bool select, bool stream,
+                T* out);
+  // The mask, which may be null, has the cells that ReLU's gradient passes.
+  void (*relu)(const T* x, int64_t count, bool stream, T* out, uint8_t* mask);
+  // Appends first + k for each x[k] that has any bit set.
+  void (*find_nonzero)(const T* x, int64_t count, int64_t first, std::vector<int64_t>& places);
+};
+
+template <class T>
+struct ColumnLoops {
+  // sums = Σ a, and products = Σ a · (b - centre), over a few rows. With `centred`, a - centre
+  // stands for a. Without b, there are no products.
+  void (*sums)(const T* a, const T* b, const T* centre, bool centred, int64_t rows, int64_t width,
+               T* sums, T* products);
+  // out = (x - centre) · slope + offset + other · weight, where `other` may be null. `by_column`
+  // has those four vectors.
+  void (*affine)(const T* x, const T* other, const T* by_column, int64_t rows, int64_t width,
+                 bool stream, T* out);
+  // The weight and the bias may be null. `sums` gains the bias's gradient, and then the weight's.
+  void (*layer_norm)(const T* x, const T* weight, const T* bias, T eps, int64_t rows, int64_t width,
+                     bool stream, T* out);
+  void (*layer_norm_backward)(const T* x, const T* grad, const T* weight, T eps, int64_t rows,
+                              int64_t width, bool stream, T* out, T* sums);
+  // Along each of a few rows; and its gradient, given the result.
+  void (*log_softmax)(const T* x, int64_t rows, int64_t width, T* out);
+  void (*log_softmax_backward)(const T* result, const T* grad, int64_t rows, int64_t width, T* out);
+};
+
+// A matrix with any strides.
+template <class T>
+struct Strided {
+  const T* data;
+  int64_t rows, columns, row_stride, column_stride;
+
+  Strided part(int64_t row, int64_t column, int64_t height, int64_t width) const {
+    return {data + row * row_stride + column * column_stride, std::min(height, rows - row),
+            std::min(width, columns - column), row_stride, column_stride};
+  }
+};
+
+template <class T>
+struct DenseLoops {
+  int lanes;
+  // Writes b in panels of columns: rows × (columns rounded up to `lanes`) numbers.
+  void (*pack)(Strided<T> b, T* panels);
+  // out = a b + bias, or out += a b. The bias may be null, and is padded as the panels are.
+  void (*multiply)(Strided<T> a, const T* panels, int64_t width, const T* bias, bool add,
+                   bool stream, T* out);
+};
+
+// How many rows of b `multiply` takes at most, so that a panel stays in the nearest cache.
+constexpr int64_t kDenseDepth = 256;
+
 template <class T>
 struct TypedLoops {
   EdgeLoops<T> edges;
+  AttentionLoops<T> attention;
+  MaskLoops<T> masks;
+  ColumnLoops<T> columns;
+  DenseLoops<T> dense;
+};
+
+// The Mersenne twister of Matsumoto and Nishimura, as torch's CPU generator runs it. The buffer
+// holds successive states, of which the first was handed in.
+struct Twister {
+  static constexpr int kState = 624, kSize = 5 * kState;
+
+  alignas(64) uint32_t words[kSize];
+  int64_t next;  // the first unused word, which may lie far beyond the buffer
+};
+
+// A draw takes two words, and succeeds if the low 53 bits of the pair are below a threshold.
+struct RandomLoops {
+  // Makes the states after the first.
+  void (*fill)(Twister&);
+  // Moves on until `next` and so many words after it lie in the buffer.
+  void (*reach)(Twister&, int words);
+  // Writes a whole number of 32-bit words.
+  void (*draw_mask)(Twister&, uint64_t threshold, int64_t count, uint8_t* mask);
+  // Makes only these draws, which rise and count from `first`, and skips to draw `end`.
+  void (*draw_at)(Twister&, uint64_t threshold, int64_t first, Span<int64_t> places, int64_t end,
+                  uint8_t* kept);
 };
 
 struct TargetLoops {
   TypedLoops<float> single;
   TypedLoops<double> twice;
+  RandomLoops random;
 
   template <class T>
   const TypedLoops<T>& of() const {

@@ -17,6 +17,9 @@ struct Cell {
   CBM_INLINE V operator()(const T* row) const { return load_bytes<V>(row + at); }
   CBM_INLINE void set(T* row, V value) const { std::memcpy(row + at, &value, sizeof(V)); }
   CBM_INLINE void add(T* row, V value) const { set(row, (*this)(row) + value); }
+  CBM_INLINE void set(T* row, V value, bool streams) const {
+    streams ? stream(row + at, value) : set(row, value);
+  }
   static CBM_INLINE V all(T value) { return value - V{}; }
 };
 
@@ -57,6 +60,55 @@ CBM_INLINE T sum_cells(int64_t width, Term term) {
         width, [&](auto cell) CBM_LAMBDA { total += sum_of_lanes<T>(term(cell)); }, at);
   }
   return total;
+}
+
+// A bit for each lane of a comparison's result.
+template <class M>
+CBM_INLINE uint32_t bits_of(M mask) {
+  constexpr int kLanes = sizeof(M) / sizeof(mask[0]);
+#ifdef __x86_64__
+  if constexpr (sizeof(M) == 64) {
+    const __m512i lanes = same_bits<__m512i>(mask);
+    return kLanes == 16 ? _mm512_movepi32_mask(lanes) : _mm512_movepi64_mask(lanes);
+  } else if constexpr (sizeof(M) == 32) {
+    return kLanes == 8 ? _mm256_movemask_ps(same_bits<__m256>(mask))
+                       : _mm256_movemask_pd(same_bits<__m256d>(mask));
+  } else {
+    return kLanes == 4 ? _mm_movemask_ps(same_bits<__m128>(mask))
+                       : _mm_movemask_pd(same_bits<__m128d>(mask));
+  }
+#else
+  uint32_t bits = 0;
+  for (int lane = 0; lane < kLanes; ++lane) bits |= uint32_t(mask[lane] & 1) << lane;
+  return bits;
+#endif
+}
+
+// Replaces each number, none of which is positive, by its exponential.
+template <class T, int Lanes>
+CBM_INLINE void exponentiate(T* values, int64_t count) {
+  if constexpr (sizeof(T) == 8) {
+    for (int64_t i = 0; i < count; ++i) values[i] = std::exp(values[i]);
+  } else {
+    // x = n ln 2 + r, with ln 2 in two parts; then Taylor's series in r, and n goes to the
+    // exponent.
+    using V = Vector<float, Lanes>;
+    using Words = Vector<uint32_t, Lanes>;
+    constexpr float kRounder = 0x1.8p23f, kUnderflow = -87;
+    constexpr float kLog2E = 1.44269504f, kLn2High = 0.693359375f, kLn2Low = -2.12194440e-4f;
+    // The buffer is padded to whole vectors.
+    for (int64_t at = 0; at < count; at += Lanes) {
+      const V x = load_bytes<V>(values + at);
+      const V shifted = x * kLog2E + kRounder, n = shifted - kRounder;
+      const V r = x - n * kLn2High - n * kLn2Low;
+      V series = r * (1.0f / 5040) + 1.0f / 720;
+      CBM_UNROLL for (float term : {1.0f / 120, 1.0f / 24, 1.0f / 6, 0.5f, 1.0f, 1.0f}) {
+        series = series * r + term;
+      }
+      const V result = series * same_bits<V>((same_bits<Words>(shifted) + 127) << 23);
+      Cell<float, Lanes>{at}.set(values, x < kUnderflow ? V{} : result);
+    }
+  }
 }
 
 template <class T>

@@ -25,7 +25,8 @@ std::vector<Index> in_order_of_length(const std::vector<Offset>& lengths) {
 
 // for_each(visit) calls visit(row, column, edge) for the same edges each time.
 template <class ForEach>
-std::vector<int64_t> group(Index height, Index width, int64_t edge_numbers, ForEach for_each) {
+void group(Index height, Index width, int64_t edge_numbers, const Allocate& allocate,
+           ForEach for_each) {
   std::vector<Offset> next(height);
   for_each([&](Index row, Index, Index) { ++next[row]; });
   const std::vector<Index> rows = in_order_of_length(next);
@@ -53,22 +54,22 @@ std::vector<int64_t> group(Index height, Index width, int64_t edge_numbers, ForE
                  rows,
                  starts,
                  {nullptr, padded}};
-  std::vector<int64_t> words = pack(blank);
-  const Schedule lists = unpack(words);
+  const Schedule lists = unpack(pack(blank, allocate));
   Term* const terms = const_cast<Term*>(lists.terms.begin());
   Index* const edges = const_cast<Index*>(lists.edges.begin());
   for_each([&](Index row, Index column, Index edge) {
     const Offset place = next[row]++;
     terms[place] = column, edges[place] = edge;
   });
-  return words;
+  std::fill_n(terms + starts[height], kLookAhead, 0);
+  std::fill_n(edges + starts[height], kLookAhead, 0);
 }
 
 }  // namespace
 
 template <class I>
-std::vector<int64_t> lay_out(Span<I> rows, Span<I> columns, Index height, Index width,
-                             Loops loops) {
+void lay_out(Span<I> rows, Span<I> columns, Index height, Index width, Loops loops,
+             const Allocate& allocate) {
   const Index count = as_count(rows.size());
   bool outside = false;
   for (Index k = 0; k < count; ++k) {
@@ -81,7 +82,7 @@ std::vector<int64_t> lay_out(Span<I> rows, Span<I> columns, Index height, Index 
   const bool replaces = loops == Loops::kOneEach;
   std::vector<Index> loop(nodes);
   for (Index node = 0; node < nodes; ++node) loop[node] = count + node;
-  return group(height, width, numbers, [&](auto visit) {
+  group(height, width, numbers, allocate, [&](auto visit) {
     for (Index k = 0; k < count; ++k) {
       if (replaces && rows[k] == columns[k]) {
         loop[rows[k]] = k;
@@ -93,12 +94,12 @@ std::vector<int64_t> lay_out(Span<I> rows, Span<I> columns, Index height, Index 
   });
 }
 
-template std::vector<int64_t> lay_out(Span<int32_t>, Span<int32_t>, Index, Index, Loops);
-template std::vector<int64_t> lay_out(Span<int64_t>, Span<int64_t>, Index, Index, Loops);
+template void lay_out(Span<int32_t>, Span<int32_t>, Index, Index, Loops, const Allocate&);
+template void lay_out(Span<int64_t>, Span<int64_t>, Index, Index, Loops, const Allocate&);
 
-std::vector<int64_t> lay_out_transposed(const Schedule& lists) {
+void lay_out_transposed(const Schedule& lists, const Allocate& allocate) {
   const auto& header = lists.header;
-  return group(header.columns, header.rows, header.edge_numbers, [&](auto visit) {
+  group(header.columns, header.rows, header.edge_numbers, allocate, [&](auto visit) {
     for_edges(lists, [&](Index row, Index column, Index edge) { visit(column, row, edge); });
   });
 }

@@ -14,10 +14,11 @@ enum class Loops {
 
 // Edge k lies in rows[k] and columns[k]. Throws if an index is out of range.
 template <class I>
-std::vector<int64_t> lay_out(Span<I> rows, Span<I> columns, Index height, Index width, Loops loops);
+void lay_out(Span<I> rows, Span<I> columns, Index height, Index width, Loops loops,
+             const Allocate& allocate);
 
 // The same edges, with the same numbers, grouped by column.
-std::vector<int64_t> lay_out_transposed(const Schedule& lists);
+void lay_out_transposed(const Schedule& lists, const Allocate& allocate);
 
 // Calls visit(row, column, edge) for each term, in the order of the lists.
 template <class Visit>

@@ -13,24 +13,23 @@ int64_t words_for(size_t bytes) { return ceil_div(bytes, sizeof(int64_t)); }
 
 }  // namespace
 
-std::vector<int64_t> pack(Schedule schedule) {
-  std::vector<int64_t> words;
-  auto append = [&](const void* data, size_t bytes) {
-    words.resize(words.size() + words_for(bytes));
-    if (data && bytes > 0) std::memcpy(&words[words.size() - words_for(bytes)], data, bytes);
-  };
-  size_t total = words_for(sizeof(schedule.header));
+Span<int64_t> pack(Schedule schedule, const Allocate& allocate) {
+  int64_t total = words_for(sizeof(schedule.header));
   schedule.for_each_array(
       [&](auto array) { total += 1 + words_for(array.size() * sizeof(array[0])); });
-  words.reserve(total);
-
+  int64_t* const words = allocate(total);
+  int64_t* next = words;
+  auto append = [&](const void* data, size_t bytes) {
+    if (data && bytes > 0) std::memcpy(next, data, bytes);
+    next += words_for(bytes);
+  };
   schedule.header.magic = kMagic;
   append(&schedule.header, sizeof(schedule.header));
   schedule.for_each_array([&](auto array) {
-    words.push_back(array.size());
+    *next++ = array.size();
     append(array.begin(), array.size() * sizeof(array[0]));
   });
-  return words;
+  return {words, total};
 }
 
 Schedule unpack(Span<int64_t> words) {

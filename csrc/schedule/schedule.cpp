@@ -71,7 +71,7 @@ class Writer {
     terms_.reserve(circuit.terms.total() + circuit.result.size() + kLookAhead);
   }
 
-  std::vector<int64_t> write() {
+  void write(const Allocate& allocate) {
     write_shared_stages();
     stages_.push_back(tasks_.size());
     if (layout_ == Layout::kSweep) {
@@ -85,18 +85,18 @@ class Writer {
     slot_terms_.resize(slot_terms_.size() + kLookAhead);
     const auto& items = circuit_.terms.items;
     const bool any_minus = std::any_of(items.begin(), items.end(), subtracts);
-    return pack(
-        {{0, layout_, int64_t(circuit_.result.size()), circuit_.inputs, slots_, any_minus, 0},
-         stages_,
-         tasks_,
-         terms_,
-         slot_terms_,
-         steps_,
-         lengths_,
-         result_slot_,
-         {},
-         {},
-         {}});
+    pack({{0, layout_, int64_t(circuit_.result.size()), circuit_.inputs, slots_, any_minus, 0},
+          stages_,
+          tasks_,
+          terms_,
+          slot_terms_,
+          steps_,
+          lengths_,
+          result_slot_,
+          {},
+          {},
+          {}},
+         allocate);
   }
 
  private:
@@ -257,9 +257,10 @@ class Writer {
 
 }  // namespace
 
-std::vector<int64_t> build_schedule(const Team& team, const PlanView& plan, Layout layout) {
+void build_schedule(const Team& team, const PlanView& plan, Layout layout,
+                    const Allocate& allocate) {
   const Circuit circuit = build_circuit(plan);
-  return Writer(team, circuit, layout).write();
+  Writer(team, circuit, layout).write(allocate);
 }
 
 }  // namespace cbm

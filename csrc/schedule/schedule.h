@@ -14,6 +14,7 @@
 #pragma once
 
 #include <cstdint>
+#include <functional>
 #include <vector>
 
 #include "schedule/circuit.h"
@@ -65,11 +66,15 @@ struct Schedule {
   }
 };
 
-// The bytes of a schedule, in words so that they are aligned.
-std::vector<int64_t> build_schedule(const Team& team, const PlanView& plan, Layout layout);
+// Returns memory for so many words.
+using Allocate = std::function<int64_t*(int64_t)>;
 
-// An array without data becomes zeros.
-std::vector<int64_t> pack(Schedule schedule);
+// An array without data gets its room, and is left to the caller to fill.
+Span<int64_t> pack(Schedule schedule, const Allocate& allocate);
 Schedule unpack(Span<int64_t> words);
+
+// Writes the bytes of a schedule, in words so that they are aligned.
+void build_schedule(const Team& team, const PlanView& plan, Layout layout,
+                    const Allocate& allocate);
 
 }  // namespace cbm

@@ -14,7 +14,6 @@ from torch_geometric.data import Data
 from twins import CALLS, NODES, assert_same_results, multigraph, results
 
 import cbm_torch as cbm
-from cbm_torch._ops import dense
 
 
 class TwoLayers(torch.nn.Module):
@@ -171,28 +170,6 @@ def test_an_autocast_step_with_a_hub():
             found = results(ours, x, edges)
         for actual, exact in zip(found, results(stock, x, edges), strict=True):
             assert (actual - exact).abs().max() <= 0.03 * exact.abs().max()
-
-
-@pytest.mark.parametrize("onednn", [False, True])
-@pytest.mark.parametrize("shape", [(700, 24), (2, 350, 24)])
-def test_the_dense_product(onednn, shape, monkeypatch):
-    if onednn and not torch.backends.mkldnn.is_available():
-        pytest.skip("this torch has no oneDNN")
-    monkeypatch.setattr(dense, "_uses_onednn", lambda: onednn)
-    monkeypatch.setattr(dense, "_WORTHWHILE", 0)
-    monkeypatch.setattr(dense, "_PIECE", 1000)
-    wide = torch.rand(*shape[:-1], 48)
-    for x in (torch.rand(shape), wide[..., ::2], wide[..., 3:27]):
-        inputs = [t.requires_grad_() for t in (x, torch.rand(9, 24), torch.rand(9))]
-        found = []
-        for linear in (dense.linear, torch.nn.functional.linear):
-            out = linear(*inputs)
-            first = torch.autograd.grad(out.square().sum(), inputs, create_graph=True)
-            second = torch.autograd.grad(sum(grad.sum() for grad in first), inputs)
-            found.append(
-                [out, first, second, torch.autograd.grad(linear(*inputs).relu_().sum(), inputs)]
-            )
-        torch.testing.assert_close(*found, rtol=1e-5, atol=0)
 
 
 def test_python_threads_share_a_matrix_and_a_layer(rng):

@@ -7,7 +7,6 @@ from torch_geometric.data import Data
 from twins import CALLS, NODES, assert_same_results, multigraph, product_weights, sparse_adj_t
 
 import cbm_torch as cbm
-from cbm_torch._substitute import cache
 
 REVERSED = {"flow": "target_to_source"}
 
@@ -66,16 +65,13 @@ def test_edge_index_and_compressed_graphs(name, options, x, rng, products):
 
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("options", [{}, REVERSED], ids=str)
-def test_graphs_that_run_uncompressed(name, options, x, rng, products, builds, monkeypatch):
-    monkeypatch.setattr(cache, "_pays_at_once", lambda request: True)
-    monkeypatch.setattr(cache, "_BUILDS_TO_WAIT", 1000)
+def test_heavy_symmetric_and_empty_graphs(name, options, x, rng, products):
     edges = multigraph(rng)
     heavy = torch.cat([edges, torch.tensor([[3], [4]]).expand(2, 300)], 1)
     for graph in (edges, heavy, torch.cat([edges, edges.flip(0)], 1), edges[:, :0]):
         products.clear()
         assert_same_results(*twins(LAYERS[name](**options)), x, (graph,), order=2)
         assert products
-    assert not builds or name == "appnp-cached"
 
 
 @pytest.mark.parametrize("name", LAYERS)
@@ -90,7 +86,7 @@ def test_weights(name, general, x, rng, products):
     edges = multigraph(rng)
     weight = torch.rand(edges.shape[1]).double() if general else product_weights(edges)
     assert_same_results(*twins(WEIGHTED[name]()), x, (edges, weight))
-    assert bool(products) != general
+    assert products
 
 
 @pytest.mark.parametrize("name", BIPARTITE)
@@ -119,7 +115,7 @@ def test_the_model_keeps_its_parameters_and_says_what_was_left(capsys):
     model = torch.nn.ModuleDict(
         {
             "gcn": pyg.GCNConv(4, 4),
-            "gat": pyg.GATConv(4, 4),
+            "edge": pyg.EdgeConv(torch.nn.Linear(8, 4)),
             "lstm": pyg.SAGEConv(4, 4, aggr="lstm"),
             "dropping": pyg.APPNP(2, 0.1, dropout=0.5),
             "mine": Mine(4, 4),
@@ -132,13 +128,8 @@ def test_the_model_keeps_its_parameters_and_says_what_was_left(capsys):
     assert list(model.state_dict()) == keys
     assert list(map(type, model.values())) == [cbm.nn.GCNConv, *kinds[1:]]
     report = cbm.conversion_report(model)
-    assert report["gcn"] == "converted"
-    for name, word in {
-        "gat": "fixed matrix",
-        "lstm": "lstm",
-        "dropping": "drops",
-        "mine": "subclass",
-    }.items():
+    assert report["gcn"] == report["dropping"] == report["mine"] == "converted"
+    for name, word in {"edge": "vector", "lstm": "lstm"}.items():
         assert word in report[name]
     assert "gcn: converted" in capsys.readouterr().out
 

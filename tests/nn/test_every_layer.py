@@ -26,6 +26,7 @@ REACHED = {
     "DirGNNConv": ((pyg.ChebConv(6, 4, 2),), "x e"),
     "EGConv": ((6, 8, ["symnorm", "mean", "max"], 2), "x e"),
     "FAConv": ((6, 0.1, 0.5), "x x e"),
+    "FastRGCNConv": ((6, 4, 3), "x e t"),
     "GATConv": ((6, 4, 2, True, 0.2, 0.5), "x e"),
     "GATv2Conv": ((6, 4, 2), "x e"),
     "GCN2Conv": ((6, 0.1), "x x e w"),
@@ -59,7 +60,6 @@ LEFT_TO_PYG = {
     "CGConv": ((6,), "x e"),
     "DNAConv": ((6,), "layers e"),
     "EdgeConv": ((Linear(12, 4),), "x e"),
-    "FastRGCNConv": ((6, 4, 3), "x e t"),
     "FeaStConv": ((6, 4, 2), "x e"),
     "FiLMConv": ((6, 4), "x e"),
     "GENConv": ((6, 4), "x e"),
@@ -97,7 +97,9 @@ def run(layer, signature, edges):
     if signature == "correct":
         known = torch.arange(NODES) < 10
         labels = torch.eye(6).double()[torch.arange(10) % 6]
-        out = layer.smooth(layer.correct(x.detach().softmax(1), labels, known, edges), labels, known, edges)
+        out = layer.smooth(
+            layer.correct(x.detach().softmax(1), labels, known, edges), labels, known, edges
+        )
     elif signature == "eval":
         out = layer.eval()(x, edges)
     else:

@@ -1,4 +1,3 @@
-import gc
 import weakref
 
 import pytest
@@ -66,8 +65,7 @@ def test_edge_index(options, weights, x, edges, products):
         "general": torch.rand(edges.shape[1]).double(),
     }[weights]
     assert_same_results(*twins(**options), x, (edges, weight), order=2)
-    if "aggr" not in options:
-        assert bool(products) == (weights != "general")
+    assert products
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
@@ -78,8 +76,7 @@ def test_sparse_adj_t(options, weights, sparse_layout, x, edges, products):
     weight = {"product": product_weights(edges), "general": torch.rand(edges.shape[1]).double()}
     adj_t = sparse_adj_t(edges, weight.get(weights), sparse_layout)
     assert_same_results(*twins(**options), x, (adj_t, torch.rand(3)))
-    if "aggr" not in options:
-        assert bool(products) == (weights != "general")
+    assert products
 
 
 @pytest.mark.parametrize("options", [*OPTIONS, REVERSED], ids=str)
@@ -164,7 +161,7 @@ def test_another_device_takes_pygs_path(edges):
     assert conv(torch.empty(NODES, 5, device="meta"), edges.to("meta")).shape == (NODES, 3)
 
 
-def test_layers_share_one_copy_which_dies_with_the_graph(x, rng, builds, products):
+def test_layers_share_one_copy_until_the_cache_is_emptied(x, rng, builds, products):
     edges, first, second = multigraph(rng), twins()[0], twins(3, 8)[0]
     with torch.no_grad():
         for _ in range(10):
@@ -174,11 +171,8 @@ def test_layers_share_one_copy_which_dies_with_the_graph(x, rng, builds, product
     assert len(set(products)) == 1
     structure = weakref.ref(products[0])
     products.clear()
-    gc.disable()
-    del edges
-    gone = structure() is None
-    gc.enable()
-    assert gone
+    cbm.empty_cache()
+    assert structure() is None
 
 
 def test_a_graph_used_for_one_step_is_not_compressed(rng, builds, products):

@@ -33,7 +33,9 @@ def assert_like(ours, stock, inputs):
         upstream = torch.arange(out.numel()).view(out.shape).remainder(7).to(dtype) - 2
         found.append([t.double() for t in (out, *torch.autograd.grad(out, leaves, upstream))])
     for actual, wanted in zip(*found, strict=True):
-        assert (actual - wanted).abs().max() <= 20 * torch.finfo(inputs[0].dtype).eps * wanted.abs().max()
+        assert (actual - wanted).abs().max() <= 20 * torch.finfo(
+            inputs[0].dtype
+        ).eps * wanted.abs().max()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -43,7 +45,9 @@ def test_a_product_with_learned_weights(width, dtype, target):
     left, right = torch.rand(70, dtype=dtype), torch.rand(50, dtype=dtype)
     assert_like(
         lambda x, w, b: weighted_product(edges, w, x, left, right, b),
-        lambda x, w, b: left[:, None] * scattered(rows, (right[:, None] * x)[columns] * w[:, None], 70) + b,
+        lambda x, w, b: (
+            left[:, None] * scattered(rows, (right[:, None] * x)[columns] * w[:, None], 70) + b
+        ),
         [torch.randn(size, dtype=dtype) for size in ((50, width), 900, width)],
     )
 
@@ -78,7 +82,9 @@ def test_values_that_are_not_finite_reach_the_same_cells(value, target):
     x[7, 3] = value
     terms = x[columns] * w[:, None]
     assert_close(weighted_product(edges, w, x), scattered(rows, terms, 70), equal_nan=True)
-    assert_close(shared_extremum(edges, w, x, True), scattered(rows, terms, 70, "amax"), equal_nan=True)
+    assert_close(
+        shared_extremum(edges, w, x, True), scattered(rows, terms, 70, "amax"), equal_nan=True
+    )
 
 
 def test_higher_and_batched_derivatives():

@@ -82,7 +82,9 @@ def everything(layer, x, graph, weight):
     torch.manual_seed(2)
     x, weight = x.clone().requires_grad_(), weight.clone().requires_grad_()
     out = layer(x, graph, weight)
-    grads = torch.autograd.grad(out.sin().sum(), (x, weight), create_graph=True, materialize_grads=True)
+    grads = torch.autograd.grad(
+        out.sin().sum(), (x, weight), create_graph=True, materialize_grads=True
+    )
     loss = sum(grad.square().sum() for grad in grads)
     return out, grads, torch.autograd.grad(loss, (x, weight), materialize_grads=True)
 
@@ -126,7 +128,7 @@ def test_other_aggregations(aggr, inputs):
 @pytest.mark.parametrize("kind", ["EdgeIndex", "sorted", "csr", "coo", "SparseTensor", "batch"])
 def test_each_type_of_graph(kind, inputs, products):
     x, edges, _ = inputs
-    edges = edges.unique(dim=1)
+    edges = edges.unique(dim=1).contiguous()
     if kind == "SparseTensor" and not WITH_TORCH_SPARSE:
         pytest.skip("see `make test-torch-sparse`")
     graph = {

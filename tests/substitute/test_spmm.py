@@ -85,7 +85,7 @@ def test_reductions_and_their_ties(reduce, parts, products):
 
 
 def test_a_lasting_matrix_is_compressed_and_an_edit_is_noticed(parts):
-    edges, _, x = parts
+    x = parts[2]
     blocks = torch.block_diag(*[torch.ones(20, 20)] * 2).double()
     matrix = (blocks / 20).to_sparse()
     assert "by the compressed product" in compare(lambda x: matrix @ x, x, calls=12)
@@ -128,7 +128,7 @@ with cbm.accelerated() as run:
     model(torch.ones(3, 2))
 print("torch_geometric" in sys.modules, run)
 """
-    assert run_python("-c", script).stdout.startswith("False <string>:5  torch.spmm, 1 call")
+    assert run_python("-c", script).stdout.startswith("False <string>:5  mm or spmm, 1 call")
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -138,9 +138,13 @@ def test_torch_sparse(reduce, weighted, parts, products):
     edges, weights, x = parts
 
     def product(x, weights):
-        matrix = torch_sparse.SparseTensor.from_edge_index(edges, weights if weighted else None, (NODES, NODES))
+        matrix = torch_sparse.SparseTensor.from_edge_index(
+            edges, weights if weighted else None, (NODES, NODES)
+        )
         return torch_sparse.matmul(matrix, x, reduce) + 0 * weights.sum()
 
     assert "declined" not in compare(product, x, weights)
-    assert "declined" not in compare(lambda x, w: torch_sparse.spmm(edges, w, NODES, NODES, x), x, weights)
+    assert "declined" not in compare(
+        lambda x, w: torch_sparse.spmm(edges, w, NODES, NODES, x), x, weights
+    )
     assert len(products) >= 3

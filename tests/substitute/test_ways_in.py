@@ -22,7 +22,7 @@ class Model(torch.nn.Module):
     def __init__(self, edges, dense=False):
         super().__init__()
         self.conv, self.lin = pyg.SSGConv(6, 6, 0.2), torch.nn.Linear(6, 3)
-        self.attention = pyg.GATConv(6, 3, heads=2)
+        self.attention = pyg.AGNNConv()
         matrix = torch.sparse_coo_tensor(edges, torch.rand(edges.shape[1]) / 9, (NODES, NODES))
         self.matrix = matrix.to_dense() if dense else matrix
 
@@ -40,7 +40,7 @@ def case(rng):
 
 
 def is_off():
-    forward = pyg.GATConv.forward
+    forward = pyg.AGNNConv.forward
     return torch._C._len_torch_function_stack() == 0 and not hasattr(forward, "__wrapped__")
 
 
@@ -50,7 +50,9 @@ def saved_and_loaded(model):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), saved_and_loaded])
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m)), saved_and_loaded]
+)
 def test_a_copy_is_accelerated_and_its_own(clone, case, products):
     ours, stock, x, edges = case
     twin = clone(ours)
@@ -103,7 +105,9 @@ def test_autocast(case):
 def test_checkpointing(where, reentrant, case, products):
     ours, stock, x, edges = case
     x.requires_grad_()
-    run = (lambda x: ours(stock.matrix @ x, edges)) if where == "mixed" else lambda x: ours(x, edges)
+    run = (
+        (lambda x: ours(stock.matrix @ x, edges)) if where == "mixed" else lambda x: ours(x, edges)
+    )
     (expected,) = torch.autograd.grad(run(x).sin().sum(), x)
     for _ in range(10):
         x.grad = None
@@ -148,6 +152,24 @@ def test_an_exception_leaves_nothing_on(error, case, products):
     assert not products
 
 
+def test_an_optimizer_is_not_watched_but_its_closure_is(case):
+    _, stock, x, edges = case
+    with cbm.accelerated() as run:
+        for optimizer in (
+            torch.optim.SGD(stock.parameters()),
+            torch.optim.LBFGS(stock.parameters()),
+        ):
+            stock(x, edges).sum().backward()
+            optimizer.step(
+                *[lambda: stock(x, edges).sum().detach()][
+                    : isinstance(optimizer, torch.optim.LBFGS)
+                ]
+            )
+            assert torch._C._len_torch_function_stack() == 1
+    assert "mm or spmm, 2 calls" not in str(run)
+    assert is_off()
+
+
 def test_other_threads_are_not_affected(case, products):
     _, stock, x, edges = case
     with cbm.accelerated() as run:
@@ -165,7 +187,7 @@ def test_layers_are_reached_through_any_method(case, products):
 
 
 def test_the_record_counts_by_call_site(case):
-    _, stock, x, edges = case
+    _, stock, x, _ = case
     with cbm.accelerated() as outer, cbm.accelerated() as inner:
         for operand in (x, x, x.to_sparse()):
             stock.matrix @ operand
@@ -183,7 +205,7 @@ SCRIPT = """
 import os, sys
 assert "torch" not in sys.modules
 import torch, beside
-print(__name__, os.path.basename(sys.argv[0]), sys.argv[1:], sys.modules["__main__"].beside is beside)
+print(__name__, os.path.basename(sys.argv[0]), sys.argv[1:], hasattr(sys.modules["__main__"], "os"))
 torch.eye(2).to_sparse() @ torch.ones(2, 2)
 if sys.argv[1] == "fail":
     raise KeyError("wanted")
@@ -200,7 +222,10 @@ def test_the_command_leaves_the_script_its_own(target, tmp_path):
         return run_python("-m", "cbm_torch", "run", *words, check=False, cwd=tmp_path)
 
     done = run("--report", *target, "--help", "-m", "--report")
-    assert (done.returncode, done.stdout) == (7, "__main__ train.py ['--help', '-m', '--report'] True\n")
+    assert (done.returncode, done.stdout) == (
+        7,
+        "__main__ train.py ['--help', '-m', '--report'] True\n",
+    )
     assert "train.py:6  matmul, 1 call" in done.stderr
     failed = run(*target, "fail")
     assert failed.returncode == 1

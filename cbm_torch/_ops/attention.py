@@ -1,0 +1,138 @@
+"""Scores, a softmax over each node's edges, dropout and the weighted sum, for several heads.
+
+Between the passes it keeps three numbers for each node and head, and dropout's bit for each edge.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import leaky_relu
+
+from cbm_torch._compat.modes import Context
+from cbm_torch._compat.native import ops
+from cbm_torch._core import pool
+from cbm_torch._core.edges import Edges
+from cbm_torch._core.types import OptTensor
+from cbm_torch._ops import kernel
+from cbm_torch._ops.dropout import draw_mask, scale_of
+from cbm_torch._ops.masks import unpacked
+from cbm_torch._ops.plainly import derive_plainly, needs_plain_backward
+from cbm_torch._ops.weighted import heads_product
+
+
+class Score(IntEnum):
+    """How an edge's score comes from its two ends."""
+
+    ADDED = 0  # leaky(source + target + extra[edge]), with ends of shape [nodes, heads]
+    DOT = 1  # source · target, with ends shaped as the values are
+    MIXED = 2  # extra · leaky(source + target), likewise, and `extra` of shape [heads, width]
+
+
+class _Problem(NamedTuple):
+    edges: Edges
+    score: Score
+    slope: float
+    kept_scale: float
+
+
+def attend(
+    edges: Edges,
+    values: Tensor,
+    score: Score,
+    sources: Tensor,
+    targets: Tensor,
+    extra: OptTensor = None,
+    *,
+    slope: float = 1.0,
+    dropout: float = 0.0,
+) -> Tensor:
+    """[targets, heads, width] from values [sources, heads, width]. Do not change it in place."""
+    count = edges.numbers * values.shape[1]
+    kept = draw_mask(count, dropout) if dropout and count else None
+    problem = _Problem(edges, score, slope, scale_of(dropout, values.dtype))
+    extra = None if extra is None else extra.contiguous()
+    ends = sources.contiguous(), targets.contiguous()
+    return _Attention.apply(*ends, extra, values.contiguous(), kept, problem)
+
+
+def _plainly(
+    sources: Tensor,
+    targets: Tensor,
+    extra: OptTensor,
+    values: Tensor,
+    kept: OptTensor,
+    problem: _Problem,
+) -> Tensor:
+    rows, columns, numbers = (part.long() for part in problem.edges.terms())
+    if problem.score == Score.DOT:
+        scores = (sources[columns] * targets[rows]).sum(-1)
+    elif problem.score == Score.MIXED and extra is not None:
+        scores = (leaky_relu(sources[columns] + targets[rows], problem.slope) * extra).sum(-1)
+    else:
+        sums = sources[columns] + targets[rows] + (0 if extra is None else extra[numbers])
+        scores = leaky_relu(sums, problem.slope)
+    zeros, places = scores.new_zeros(len(targets), scores.shape[1]), rows[:, None].expand_as(scores)
+    top = zeros.scatter_reduce(0, places, scores.detach(), "amax", include_self=False)
+    shares = (scores - top[rows]).exp()
+    shares = shares / zeros.index_add(0, rows, shares)[rows]
+    if kept is not None:
+        shares = shares * unpacked(kept, shares.shape)[numbers] * problem.kept_scale
+    out = values.new_zeros(len(targets), *values.shape[1:])
+    return out.index_add(0, rows, shares[..., None] * values[columns])
+
+
+class _Attention(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Context,
+        sources: Tensor,
+        targets: Tensor,
+        extra: OptTensor,
+        values: Tensor,
+        kept: OptTensor,
+        problem: _Problem,
+    ) -> Tensor:
+        edges, score, slope, scale = ctx.problem = problem
+        facts = pool.empty(values, (len(targets), 3, values.shape[1]))
+        out = pool.empty(values, (len(targets), *values.shape[1:]))
+        inputs = sources, targets, extra, values, kept
+        ops.attend(edges.lists, int(score), slope, *inputs, scale, facts, out, kernel.target)
+        ctx.save_for_backward(*inputs, facts, out)
+        return out
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+        *inputs, facts, out = ctx.saved_tensors
+        if needs_plain_backward(grad):
+            return derive_plainly(ctx, grad, _plainly, *inputs, ctx.problem)
+        (sources, targets, extra, values, _), (edges, score, slope, scale) = inputs, ctx.problem
+        values_grad = pool.empty(values, values.shape)
+        scores_grad = pool.empty(values, (edges.numbers, values.shape[1]))
+        rest = facts.clone(), out, pool.contiguous(grad), values_grad, scores_grad
+        ops.attend_backward(edges.T.lists, int(score), slope, *inputs, scale, *rest, kernel.target)
+        if score == Score.DOT:
+            ends = (
+                heads_product(edges.T, scores_grad, targets),
+                heads_product(edges, scores_grad, sources),
+            )
+            return *ends, None, values_grad, None, None
+        sources_grad, targets_grad = (
+            pool.empty(values, sources.shape),
+            pool.empty(values, targets.shape),
+        )
+        if score == Score.ADDED:
+            ops.sum_edges(edges.T.lists, scores_grad, sources_grad, kernel.target)
+            ops.sum_edges(edges.lists, scores_grad, targets_grad, kernel.target)
+            extra_grad = None if extra is None else scores_grad
+        else:
+            shared = extra, scores_grad
+            ops.unmix(
+                edges.T.lists, slope, targets, sources, *shared, sources_grad, False, kernel.target
+            )
+            parts = ops.unmix(
+                edges.lists, slope, sources, targets, *shared, targets_grad, True, kernel.target
+            )
+            extra_grad = parts.sum(0).view_as(extra)
+        return sources_grad, targets_grad, extra_grad, values_grad, None, None

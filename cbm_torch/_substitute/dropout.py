@@ -1,0 +1,75 @@
+"""Dropout. That of features which are mostly zeros is deferred, for the product that follows."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from cbm_torch._compat import subclasses
+from cbm_torch._compat.modes import is_dense, may_overwrite
+from cbm_torch._core.types import DTYPES, FULL_DTYPES
+from cbm_torch._ops import dropout as operator
+from cbm_torch._ops.sparse_features import Nonzeros, is_mostly_zeros
+from cbm_torch._substitute.deferred import Deferred, plain
+from cbm_torch._substitute.scope import Answer, Decline, Known
+
+_LEAST_ELEMENTS = 2**12  # torch is as quick on fewer
+
+
+class DroppedFeatures(Deferred):
+    nonzeros: Nonzeros
+
+    def compute(self, cause: str) -> Tensor:
+        return self.nonzeros.to_dense()
+
+    def without_history(self) -> Tensor:
+        return self.worked_out()
+
+
+def dropout(
+    input: object = None,
+    p: object = 0.5,
+    training: object = True,
+    inplace: object = False,
+    *rest: object,
+    **options: object,
+) -> Answer | None:
+    if rest or options or training is not True or not (type(p) is float and 0 < p < 1):
+        return None
+    x = plain(input, "dropout")
+    if not is_dense(x) or x.dtype not in DTYPES or x.numel() < _LEAST_ELEMENTS:
+        return None
+    if inplace and not may_overwrite(x):
+        raise Decline("it writes to a tensor that torch may refuse to change")
+    require_faithful()
+    if inplace or x.requires_grad or x.dtype not in FULL_DTYPES or not is_mostly_zeros(x):
+        return Answer(operator.dropout(x, p, bool(inplace)), "vectorised dropout")
+    dropped = subclasses.hollow(DroppedFeatures, x.shape, x.dtype)
+    dropped.nonzeros = Nonzeros(*operator.nonzero_after_dropout(x, p), (x.shape[0], x.shape[1]))
+    return Answer(dropped, "dropout of the non-zero features")
+
+
+def require_faithful() -> None:
+    if not operator.is_faithful():
+        raise Decline("this torch draws dropout's masks in another way")
+
+
+def _builtin(inplace: bool) -> Callable[..., Answer | None]:
+    def substitution(
+        input: object = None,
+        p: object = None,
+        train: object = None,
+        *rest: object,
+        **options: object,
+    ) -> Answer | None:
+        return dropout(input, p, train, inplace, *rest, **options)
+
+    return substitution
+
+
+SUBSTITUTIONS = {
+    functional.dropout: Known("dropout", dropout, _LEAST_ELEMENTS),
+    torch.dropout: Known("dropout", _builtin(inplace=False), _LEAST_ELEMENTS),
+    torch.dropout_: Known("dropout", _builtin(inplace=True), _LEAST_ELEMENTS),
+}

@@ -1,0 +1,159 @@
+"""PyG's attention layers on the fused operator. Each function stands for a layer's `forward`.
+
+Everything that could make one decline is checked before it calls any of the layer's modules.
+"""
+
+import math
+from typing import Any
+
+import torch
+import torch_geometric.nn as pyg
+from torch import Tensor
+from torch.nn import functional
+from torch_geometric.utils import add_self_loops, remove_self_loops
+
+from cbm_torch._compat import pyg_edits
+from cbm_torch._core.edges import Edges
+from cbm_torch._core.types import OptTensor
+from cbm_torch._ops.attention import Score, attend
+from cbm_torch._substitute import graphs
+from cbm_torch._substitute.dropout import require_faithful
+from cbm_torch._substitute.mode import unwatched
+from cbm_torch._substitute.scope import Answer, Decline
+from cbm_torch.nn._adjacency import Features, Size
+from cbm_torch.nn._checks import both_sides, checked_edges, out_of_range
+
+_FUSED = "fused attention"
+
+
+def gat(
+    layer: pyg.GATConv,
+    x: Features,
+    edge_index: Tensor,
+    edge_attr: OptTensor = None,
+    size: Size = None,
+    return_attention_weights: bool | None = None,
+) -> Answer:
+    senders, receivers = both_sides(x)
+    if size is not None and tuple(size) != (len(senders), len(receivers)):
+        raise Decline("its size is not that of its features")
+    dropout, loops = _dropout(layer, return_attention_weights), layer.add_self_loops
+    edge_index = checked_edges(layer, edge_index, (len(senders), len(receivers)))
+    if edge_attr is not None and loops:
+        nodes = min(len(senders), len(receivers))
+        edge_index, edge_attr = remove_self_loops(edge_index, edge_attr)
+        edge_index, edge_attr = add_self_loops(edge_index, edge_attr, layer.fill_value, nodes)
+    edges = _edges(layer, edge_index, senders, receivers, loops and edge_attr is None)
+
+    shape = -1, layer.heads, layer.out_channels
+    residual = None if layer.res is None else layer.res(receivers)
+    if layer.lin is not None and isinstance(x, Tensor):
+        values = others = layer.lin(x).view(shape)
+    else:
+        lins: Any = (layer.lin_src, layer.lin_dst) if layer.lin is None else (layer.lin, layer.lin)
+        values, others = lins[0](senders).view(shape), lins[1](receivers).view(shape)
+    extra = None
+    if edge_attr is not None and layer.lin_edge is not None:
+        attributes = layer.lin_edge(edge_attr.view(-1, 1) if edge_attr.dim() == 1 else edge_attr)
+        extra = (attributes.view(shape) * layer.att_edge).sum(-1).expand(edges.numbers, -1)
+    with unwatched():
+        ends = (values * layer.att_src).sum(-1), (others * layer.att_dst).sum(-1)
+        out = attend(
+            edges, values, Score.ADDED, *ends, extra, slope=layer.negative_slope, dropout=dropout
+        )
+    return Answer(_finished(layer, out, residual, layer.bias), _FUSED)
+
+
+def gatv2(
+    layer: pyg.GATv2Conv,
+    x: Features,
+    edge_index: Tensor,
+    edge_attr: OptTensor = None,
+    return_attention_weights: bool | None = None,
+) -> Answer:
+    _require_no_vectors(edge_attr)
+    (senders, receivers), dropout = both_sides(x), _dropout(layer, return_attention_weights)
+    edges = _edges(layer, edge_index, senders, receivers, layer.add_self_loops)
+    shape = -1, layer.heads, layer.out_channels
+    residual = None if layer.res is None else layer.res(receivers)
+    values = layer.lin_l(senders).view(shape)
+    is_shared = layer.share_weights and isinstance(x, Tensor)
+    others = values if is_shared else layer.lin_r(receivers).view(shape)
+    with unwatched():
+        ends = values, others, layer.att[0]
+        out = attend(edges, values, Score.MIXED, *ends, slope=layer.negative_slope, dropout=dropout)
+    return Answer(_finished(layer, out, residual, layer.bias), _FUSED)
+
+
+def transformer(
+    layer: pyg.TransformerConv,
+    x: Features,
+    edge_index: Tensor,
+    edge_attr: OptTensor = None,
+    return_attention_weights: bool | None = None,
+) -> Answer:
+    _require_no_vectors(edge_attr, layer.lin_edge)
+    (senders, receivers), dropout = both_sides(x), _dropout(layer, return_attention_weights)
+    edges = _edges(layer, edge_index, senders, receivers, loops=False)
+    shape = -1, layer.heads, layer.out_channels
+    queries = layer.lin_query(receivers).view(shape) / math.sqrt(layer.out_channels)
+    keys, values = layer.lin_key(senders).view(shape), layer.lin_value(senders).view(shape)
+    with unwatched():
+        out = attend(edges, values, Score.DOT, keys, queries, dropout=dropout)
+    own = layer.lin_skip(receivers) if layer.root_weight else None
+    if own is None or layer.lin_beta is None:
+        return Answer(_finished(layer, out, own), _FUSED)
+    out = _finished(layer, out)
+    beta = layer.lin_beta(torch.cat([out, own, out - own], dim=-1)).sigmoid()
+    return Answer(beta * own + (1 - beta) * out, _FUSED)
+
+
+def agnn(layer: pyg.AGNNConv, x: Tensor, edge_index: Tensor) -> Answer:
+    if not isinstance(x, Tensor):
+        raise Decline("its features are a pair")
+    x, _ = both_sides(x)
+    edges = _edges(layer, edge_index, x, x, layer.add_self_loops)
+    if layer.beta.dtype != x.dtype or layer.beta.numel() != 1:
+        raise Decline("its beta is not one number of the features' type")
+    directions = functional.normalize(x, p=2.0, dim=-1)[:, None]
+    out = attend(edges, x[:, None], Score.DOT, directions, layer.beta * directions)
+    return Answer(out[:, 0].clone(), _FUSED)
+
+
+def _require_no_vectors(*edge_features: object) -> None:
+    if any(one is not None for one in edge_features):
+        raise Decline("it sends a vector of its own along each edge")
+
+
+def _dropout(
+    layer: pyg.GATConv | pyg.GATv2Conv | pyg.TransformerConv, returns_weights: bool | None
+) -> float:
+    if returns_weights is not None:
+        raise Decline("its attention weights are asked for")
+    if not 0 <= layer.dropout < 1:
+        raise Decline("its dropout is not from 0 to below 1")
+    if layer.training and layer.dropout:
+        require_faithful()
+    return float(layer.dropout) if layer.training else 0.0
+
+
+def _edges(
+    layer: pyg.MessagePassing, edge_index: Tensor, senders: Tensor, receivers: Tensor, loops: bool
+) -> Edges:
+    """Numbered as PyG orders them, since dropout's mask follows that order."""
+    if layer.aggr not in ("add", "sum") or pyg_edits.has_own_edge_updater(layer):
+        raise Decline("it does not score and add up as PyG's does")
+    with unwatched(), out_of_range():
+        columns, rows = checked_edges(layer, edge_index, (len(senders), len(receivers))).unbind()
+        prepare = graphs.with_renewed_loops if loops else graphs.of_pairs
+        return prepare(rows, columns, (len(receivers), len(senders))).edges
+
+
+def _finished(
+    layer: pyg.GATConv | pyg.GATv2Conv | pyg.TransformerConv, heads: Tensor, *terms: OptTensor
+) -> Tensor:
+    out = joined = heads.flatten(1) if layer.concat else heads.mean(dim=1)
+    for term in terms:
+        out = out if term is None else out + term
+    # The operator keeps its result for the backward pass, and the caller may overwrite this one.
+    return out.clone() if out is joined and layer.concat and out.requires_grad else out

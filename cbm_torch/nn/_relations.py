@@ -1,0 +1,115 @@
+"""RGCNConv and FastRGCNConv, with dense work only for the pairs of node and relation that occur.
+
+One product gathers each pair's neighbours, each relation's run of pairs meets its weight, and a
+second product adds up each node's pairs.
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch_geometric.nn as pyg
+from torch import Tensor
+
+from cbm_torch._compat.modes import is_dense, lasting_tensors
+from cbm_torch._core.edges import Edges
+from cbm_torch._core.types import FULL_DTYPES, OptTensor, Shape
+from cbm_torch._matrices.listed import ListedStorage
+from cbm_torch._ops.segments import segment_product
+from cbm_torch._ops.weighted import weighted_product
+from cbm_torch._substitute import cache
+from cbm_torch._substitute.deferred import plain
+from cbm_torch._substitute.mode import unwatched
+from cbm_torch._substitute.scope import Answer, Decline
+from cbm_torch.nn._checks import both_sides, checked_edges, out_of_range
+
+
+class Pairs(NamedTuple):
+    """The pairs of relation and target that have edges, in that order."""
+
+    gather: Edges  # from sources to pairs
+    collect: Edges  # from pairs to targets
+    lengths: list[int]  # for each relation
+
+    @property
+    def nbytes(self) -> int:
+        return self.gather.nbytes + self.collect.nbytes
+
+    @property
+    def is_dear(self) -> bool:
+        return False
+
+
+def rgcn(layer: pyg.RGCNConv, x: object, edge_index: Tensor, edge_type: OptTensor = None) -> Answer:
+    if layer.aggr not in ("add", "sum", "mean") and type(layer) is not pyg.RGCNConv:
+        raise Decline("its aggregation is neither a sum nor a mean")
+    if x is None and layer.num_blocks is None and layer.aggr in ("add", "sum", "mean"):
+        senders = receivers = None
+        size = layer.in_channels_l, layer.in_channels_l
+    else:
+        senders, receivers = (plain(side) for side in both_sides(x))
+        size = len(senders), len(receivers)
+        if isinstance(x, list) or (senders.shape[1], senders.dtype) != (
+            layer.in_channels_l,
+            layer.weight.dtype,
+        ):
+            raise Decline("its features do not fit its weight")
+    edge_index = checked_edges(layer, edge_index, size)
+    if not (
+        is_dense(edge_type)
+        and (edge_type.dtype, edge_type.shape) == (torch.int64, edge_index.shape[1:])
+    ):
+        raise Decline("it has no edge_type of int64 for each edge")
+    weight = _weight(layer)
+    reduce = "sum" if layer.aggr == "add" else str(layer.aggr)
+    with unwatched():
+        with out_of_range():
+            pairs = _pairs(
+                edge_index, edge_type, size, layer.num_relations, by_type=senders is None
+            )
+        if senders is None:  # a node's features are its own row of each relation's weight
+            sent = ListedStorage(pairs.gather, None).multiply(weight.flatten(0, 1), reduce)
+        else:
+            gathered = ListedStorage(pairs.gather, None).multiply(senders, reduce)
+            sent = segment_product(gathered, weight, pairs.lengths)
+        out = weighted_product(pairs.collect, None, sent)
+    if layer.root is not None:
+        out = out + (layer.root if receivers is None else receivers @ layer.root)
+    return Answer(out if layer.bias is None else out + layer.bias, "products by relation")
+
+
+def _weight(layer: pyg.RGCNConv) -> Tensor:
+    weight: Tensor = layer.weight
+    if not (is_dense(weight) and weight.dtype in FULL_DTYPES and weight.numel()):
+        raise Decline("its weight is not in float32 or float64 on the CPU")
+    if torch.is_autocast_enabled("cpu") or torch.get_default_dtype().itemsize > weight.itemsize:
+        raise Decline("PyG would compute in another type than its weight's")
+    if layer.num_bases is not None:
+        weight = (layer.comp @ weight.flatten(1)).view(layer.num_relations, *weight.shape[1:])
+    if not weight.detach().sum().isfinite():
+        raise Decline("its weight is not finite, which even nodes without edges must show")
+    return weight
+
+
+def _pairs(edge_index: Tensor, kinds: Tensor, size: Shape, relations: int, by_type: bool) -> Pairs:
+    """With `by_type`, each relation has sources of its own."""
+    senders, receivers = size
+
+    def make() -> Pairs:
+        with lasting_tensors():
+            sources, targets = edge_index
+            for indices, end in ((sources, senders), (targets, receivers), (kinds, relations)):
+                if not (len(indices) and 0 <= indices.min() <= indices.max() < end):
+                    raise ValueError("it has no edges, or an index or a type is out of range")
+            keys, pair = torch.unique(kinds * receivers + targets, return_inverse=True)
+            sources = kinds * senders + sources if by_type else sources
+            gather = Edges.of(
+                pair, sources, (len(keys), senders * relations if by_type else senders)
+            )
+            numbers = torch.arange(len(keys), device="cpu")
+            collect = Edges.of(keys % receivers, numbers, (receivers, len(keys)))
+            return Pairs(
+                gather, collect, (keys // receivers).bincount(minlength=relations).tolist()
+            )
+
+    contents = *map(cache.fingerprint, edge_index.unbind()), cache.fingerprint(kinds)
+    return cache.look_up(("relations", *contents, size, relations, by_type), make)

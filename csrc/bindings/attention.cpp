@@ -1,0 +1,150 @@
+// The operators of fused attention. They write into tensors that the caller gives.
+#include "bindings/loops.h"
+
+namespace cbm {
+namespace {
+
+using Optional = std::optional<Tensor>;
+
+// `lists` is grouped by target, or by source for the backward pass.
+template <class T>
+Attention<T> attention_of(const Schedule& lists, bool by_source, int64_t score, double slope,
+                          const Tensor& sources, const Tensor& targets, const Optional& extra,
+                          const Tensor& values, const Optional& kept, double kept_scale,
+                          const Tensor& facts) {
+  const Heads shape = heads_of(values);
+  require(shape.row() > 0 && score >= 0 && score <= int64_t(Score::kMixed), "attention",
+          "needs features and a known score");
+  require(extra || Score(score) != Score::kMixed, "a mixed score", "needs its vector");
+  const int64_t senders = by_source ? lists.header.rows : lists.header.columns;
+  const int64_t receivers = by_source ? lists.header.columns : lists.header.rows;
+  const int64_t scores = lists.header.edge_numbers * shape.heads;
+  const bool added = Score(score) == Score::kAdded;
+  const int64_t each = added ? shape.heads : shape.row();
+  return {shape,
+          Score(score),
+          T(slope),
+          cells<const T>(sources, senders * each, "sources"),
+          cells<const T>(targets, receivers * each, "targets"),
+          cells<const T>(extra, added ? scores : shape.row(), "extra"),
+          cells<const T>(values, senders * shape.row(), "values"),
+          cells<const uint8_t>(kept, mask_bytes(scores), "kept"),
+          T(kept_scale),
+          cells<T>(facts, receivers * 3 * shape.heads, "facts")};
+}
+
+void attend_op(Tensor words, int64_t score, double slope, Tensor sources, Tensor targets,
+               Optional extra, Tensor values, Optional kept, double kept_scale, Tensor facts,
+               Tensor out, int64_t target) {
+  const Schedule lists = as_edge_lists(words);
+  with_real_type(values, [&](auto zero) {
+    using T = decltype(zero);
+    const Attention<T> problem = attention_of<T>(lists, false, score, slope, sources, targets,
+                                                 extra, values, kept, kept_scale, facts);
+    T* const to = cells<T>(out, lists.header.rows * problem.shape.row(), "out");
+    const auto forward = loops_for(target).of<T>().attention.forward;
+    for_tasks(lists, 8 + problem.shape.row(),
+              [&](Index task) { forward(lists, task, problem, to); });
+  });
+}
+
+void attend_backward_op(Tensor words, int64_t score, double slope, Tensor sources, Tensor targets,
+                        Optional extra, Tensor values, Optional kept, double kept_scale,
+                        Tensor facts, Tensor out, Tensor grad, Tensor values_grad,
+                        Tensor scores_grad, int64_t target) {
+  const Schedule lists = as_edge_lists(words);
+  with_real_type(values, [&](auto zero) {
+    using T = decltype(zero);
+    const Attention<T> problem = attention_of<T>(lists, true, score, slope, sources, targets, extra,
+                                                 values, kept, kept_scale, facts);
+    const int64_t heads = problem.shape.heads, width = problem.shape.width,
+                  rows = lists.header.columns;
+    const T *result = cells<const T>(out, rows * heads * width, "out"),
+            *from = cells<const T>(grad, out.numel(), "grad");
+    T* const to_values = cells<T>(values_grad, values.numel(), "values_grad");
+    T* const to_scores = cells<T>(scores_grad, lists.header.edge_numbers * heads, "scores_grad");
+    team_for(out.numel()).for_each(rows, 256, [&](int64_t row, int) {
+      for (int64_t head = 0; head < heads; ++head) {
+        const T *a = result + (row * heads + head) * width,
+                *b = from + (row * heads + head) * width;
+        T dot = 0;
+        CBM_OMP(omp simd reduction(+ : dot))
+        for (int64_t i = 0; i < width; ++i) dot += a[i] * b[i];
+        problem.facts[(3 * row + 2) * heads + head] = dot;
+      }
+    });
+    const auto backward = loops_for(target).of<T>().attention.backward;
+    for_tasks(lists, 8 + heads * width,
+              [&](Index task) { backward(lists, task, problem, from, to_values, to_scores); });
+  });
+}
+
+void sum_edges_op(Tensor words, Tensor by_edge, Tensor out, int64_t target) {
+  const Schedule lists = as_edge_lists(words);
+  require(by_edge.dim() == 2, "by_edge", "must be a matrix");
+  const int64_t width = by_edge.size(1);
+  with_real_type(by_edge, [&](auto zero) {
+    using T = decltype(zero);
+    const T* const from = cells<const T>(by_edge, lists.header.edge_numbers * width, "by_edge");
+    T* const to = cells<T>(out, lists.header.rows * width, "out");
+    const auto sum = loops_for(target).of<T>().attention.sum_edges;
+    for_tasks(lists, width, [&](Index task) { sum(lists, task, width, from, to); });
+  });
+}
+
+// Returns each task's part of the gradient of `extra`, if that is wanted.
+Tensor unmix_op(Tensor words, double slope, Tensor others, Tensor own, Tensor extra,
+                Tensor scores_grad, Tensor out, bool for_extra, int64_t target) {
+  const Schedule lists = as_edge_lists(words);
+  const Heads shape = heads_of(own);
+  Tensor parts = empty({for_extra ? lists.tasks.size() - 1 : 0, shape.row()}, own.scalar_type());
+  with_real_type(own, [&](auto zero) {
+    using T = decltype(zero);
+    const Attention<T> problem = {
+        shape,
+        Score::kMixed,
+        T(slope),
+        cells<const T>(others, lists.header.columns * shape.row(), "others"),
+        cells<const T>(own, lists.header.rows * shape.row(), "own"),
+        cells<const T>(extra, shape.row(), "extra"),
+        nullptr,
+        nullptr,
+        0,
+        nullptr};
+    const T* const from =
+        cells<const T>(scores_grad, lists.header.edge_numbers * shape.heads, "scores_grad");
+    T *const to = cells<T>(out, own.numel(), "out"), *const to_extra =
+                                                         cells<T>(parts, parts.numel(), "parts");
+    const auto unmix = loops_for(target).of<T>().attention.unmix;
+    for_tasks(lists, shape.row(), [&](Index task) {
+      unmix(lists, task, problem, from, to, for_extra ? to_extra + task * shape.row() : nullptr);
+    });
+  });
+  return parts;
+}
+
+}  // namespace
+
+#define CBM_ATTENTION                                                                            \
+  "Tensor lists, int score, float slope, Tensor sources, Tensor targets, Tensor? extra, Tensor " \
+  "values, Tensor? kept, float kept_scale, Tensor(a!) facts"
+
+STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
+  m.def("attend(" CBM_ATTENTION ", Tensor(b!) out, int target) -> ()");
+  m.def("attend_backward(" CBM_ATTENTION
+        ", Tensor out, Tensor grad, Tensor(b!) values_grad, Tensor(c!) scores_grad, int target) -> "
+        "()");
+  m.def("sum_edges(Tensor lists, Tensor by_edge, Tensor(a!) out, int target) -> ()");
+  m.def(
+      "unmix(Tensor lists, float slope, Tensor others, Tensor own, Tensor extra, Tensor "
+      "scores_grad, Tensor(a!) out, bool for_extra, int target) -> Tensor");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
+  m.impl("attend", TORCH_BOX(&attend_op));
+  m.impl("attend_backward", TORCH_BOX(&attend_backward_op));
+  m.impl("sum_edges", TORCH_BOX(&sum_edges_op));
+  m.impl("unmix", TORCH_BOX(&unmix_op));
+}
+
+}  // namespace cbm

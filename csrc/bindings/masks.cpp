@@ -1,0 +1,259 @@
+// Operators that draw dropout's masks, apply masks, and find the non-zero numbers of a matrix.
+#include <atomic>
+#include <thread>
+
+#include "bindings/loops.h"
+#include "core/hash.h"
+
+namespace cbm {
+namespace {
+
+constexpr int64_t kChunk = 1 << 14;
+
+// Takes torch's generator over from the bytes of `get_state()`, and writes it back to them.
+class Generator {
+ public:
+  Generator(const Tensor& state, const RandomLoops& loops) : loops_(loops) {
+    require(state.numel() >= int64_t(sizeof(Stored)), "the generator's state", "is too short");
+    bytes_ = cells<uint8_t>(state, state.numel(), "the generator's state");
+    std::memcpy(&stored_, bytes_, sizeof(Stored));
+    require(stored_.left >= 1 && stored_.left <= Twister::kState, "the generator's state",
+            "is unknown");
+    std::copy_n(stored_.words, Twister::kState, twister.words);
+    twister.next = Twister::kState + 1 - stored_.left;
+    loops.fill(twister);
+  }
+
+  // torch moves to a state only when it needs that state's first word.
+  void write_back() {
+    loops_.reach(twister, 0);
+    const int64_t first = (twister.next - 1) / Twister::kState * Twister::kState;
+    std::copy_n(twister.words + first, Twister::kState, stored_.words);
+    stored_.next = twister.next - first;
+    stored_.left = Twister::kState + 1 - stored_.next;
+    std::memcpy(bytes_, &stored_, sizeof(Stored));
+  }
+
+  Twister twister;
+
+ private:
+  struct Stored {
+    uint64_t seed;
+    int32_t left, seeded;
+    uint64_t next, words[Twister::kState];
+  } stored_;
+  uint8_t* bytes_;
+  const RandomLoops& loops_;
+};
+
+uint64_t threshold_of(double keep) {
+  require(keep > 0 && keep <= 1, "the chance to keep", "must be above 0 and at most 1");
+  return std::ceil(std::ldexp(keep, 53));
+}
+
+template <class Body>
+void for_chunks(int64_t count, Body body) {
+  team_for(count).for_each(ceil_div(count, kChunk), 4, [&](int64_t chunk, int) {
+    body(chunk * kChunk, std::min(kChunk, count - chunk * kChunk));
+  });
+}
+
+// Drawing cannot be shared. So the first thread to arrive draws, and the others apply the mask
+// behind it.
+Tensor draw_mask_op(Tensor state, int64_t count, double keep, std::optional<Tensor> x, double scale,
+                    std::optional<Tensor> out, int64_t target) {
+  require(count > 0 && bool(x) == bool(out), "a mask", "needs draws, and x a place for its result");
+  const TargetLoops& loops = loops_for(target);
+  const uint64_t threshold = threshold_of(keep);
+  Generator generator(state, loops.random);
+  Tensor result = empty({mask_bytes(count)}, ScalarType::Byte);
+  uint8_t* const mask = cells<uint8_t>(result, mask_bytes(count), "mask");
+  if (!x) loops.random.draw_mask(generator.twister, threshold, count, mask);
+  if (x)
+    with_real_type(*x, [&](auto zero) {
+      using T = decltype(zero);
+      const T* const from = cells<const T>(x, count, "x");
+      T* const to = cells<T>(out, count, "out");
+      const bool past_caches = streams(*out);
+      std::atomic<bool> drawing{false};
+      std::atomic<int64_t> drawn{0}, claimed{0};
+      const Team team = team_for(count);
+      team.for_each(team.size(), 1, [&](int64_t, int) {
+        if (!drawing.exchange(true)) {
+          for (int64_t first = 0; first < count; drawn = first += kChunk) {
+            loops.random.draw_mask(generator.twister, threshold, std::min(kChunk, count - first),
+                                   mask + first / 8);
+          }
+        }
+        for (int64_t first; (first = claimed.fetch_add(kChunk)) < count;) {
+          while (drawn <= first) std::this_thread::yield();
+          loops.of<T>().masks.apply(mask + first / 8, from + first, std::min(kChunk, count - first),
+                                    scale, false, past_caches, to + first);
+        }
+      });
+    });
+  generator.write_back();
+  return result;
+}
+
+void apply_mask_op(Tensor mask, Tensor x, double scale, bool select, Tensor out, int64_t target) {
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const int64_t count = x.numel();
+    const uint8_t* const bits = cells<const uint8_t>(mask, mask_bytes(count), "mask");
+    const T* const from = cells<const T>(x, count, "x");
+    T* const to = cells<T>(out, count, "out");
+    const auto apply = loops_for(target).of<T>().masks.apply;
+    const bool past_caches = streams(out);
+    for_chunks(count, [&](int64_t first, int64_t size) {
+      apply(bits + first / 8, from + first, size, scale, select, past_caches, to + first);
+    });
+  });
+}
+
+Tensor relu_op(Tensor x, Tensor out, bool with_mask, int64_t target) {
+  const int64_t count = x.numel();
+  Tensor mask = empty({with_mask ? mask_bytes(count) : 0}, ScalarType::Byte);
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    uint8_t* const bits = cells<uint8_t>(mask, mask.numel(), "mask");
+    const T* const from = cells<const T>(x, count, "x");
+    T* const to = cells<T>(out, count, "out");
+    const auto relu = loops_for(target).of<T>().masks.relu;
+    const bool past_caches = from != to && streams(out);
+    for_chunks(count, [&](int64_t first, int64_t size) {
+      relu(from + first, size, past_caches, to + first, with_mask ? bits + first / 8 : nullptr);
+    });
+  });
+  return mask;
+}
+
+// The share of non-zero numbers in a few runs of x.
+double sample_density_op(Tensor x) {
+  constexpr int64_t kRuns = 64, kRun = 64;
+  int64_t found = 0, seen = 0;
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const int64_t count = x.numel();
+    const T* const from = cells<const T>(x, count, "x");
+    for (int64_t run = 0; run < kRuns && count > 0; ++run) {
+      const int64_t first = mix(run) % count, end = std::min(count, first + kRun);
+      found += end - first - std::count(from + first, from + end, T(0));
+      seen += end - first;
+    }
+  });
+  return seen ? double(found) / seen : 1;
+}
+
+// The rows, columns and values of a matrix's non-zero numbers; with a generator's state, of those
+// that dropout leaves. One thread draws, behind the others that scan.
+Tensors3 find_nonzero_op(Tensor x, std::optional<Tensor> state, double keep, double scale,
+                         int64_t target) {
+  constexpr int64_t kScanned = 4 * kChunk;
+  require(x.dim() == 2 && x.numel() > 0, "x", "must be a matrix");
+  const int64_t count = x.numel(), width = as_index(x.size(1), "x's width");
+  as_index(x.size(0), "x's height");
+  const TargetLoops& loops = loops_for(target);
+  const uint64_t threshold = threshold_of(keep);
+  std::optional<Generator> generator;
+  if (state) generator.emplace(*state, loops.random);
+  std::optional<Tensors3> result;
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    struct Chunk {
+      std::vector<int64_t> places;
+      std::vector<T> values;
+      std::atomic<bool> done{false};
+    };
+    const T* const from = cells<const T>(x, count, "x");
+    std::vector<Chunk> chunks(ceil_div(count, kScanned));
+    std::atomic<size_t> claimed{0};
+    std::atomic<bool> drawing{!state};
+    const auto scan_one = [&] {
+      const size_t number = claimed++;
+      if (number >= chunks.size()) return false;
+      Chunk& chunk = chunks[number];
+      const int64_t first = number * kScanned;
+      try {
+        chunk.places.reserve(kScanned / 32);
+        loops.of<T>().masks.find_nonzero(from + first, std::min(kScanned, count - first), first,
+                                         chunk.places);
+        chunk.values.reserve(chunk.places.size());
+        for (int64_t place : chunk.places) chunk.values.push_back(from[place]);
+      } catch (...) {
+        chunk.places.clear(), chunk.done = true;  // or the thread that draws would wait for ever
+        throw;
+      }
+      return chunk.done = true;
+    };
+    const auto drop = [&](Chunk& chunk, int64_t first) {
+      std::vector<uint8_t> kept(chunk.places.size());
+      loops.random.draw_at(generator->twister, threshold, first, chunk.places,
+                           std::min(count, first + kScanned), kept.data());
+      size_t left = 0;
+      for (size_t k = 0; k < kept.size(); ++k) {
+        const T value = chunk.values[k] * (kept[k] * T(scale));
+        chunk.places[left] = chunk.places[k], chunk.values[left] = value;
+        left += (value != 0) | std::signbit(value);  // a NaN stays, and so does a negative zero
+      }
+      chunk.places.resize(left);
+    };
+    const Team team = team_for(count);
+    team.for_each(team.size(), 1, [&](int64_t, int) {
+      for (size_t number = drawing.exchange(true) ? chunks.size() : 0; number < chunks.size();
+           ++number) {
+        while (!chunks[number].done) {
+          if (!scan_one()) std::this_thread::yield();
+        }
+        drop(chunks[number], number * kScanned);
+      }
+      while (scan_one()) continue;
+    });
+
+    std::vector<int64_t> starts(1);
+    for (const Chunk& chunk : chunks) starts.push_back(starts.back() + chunk.places.size());
+    const int64_t total = starts.back();
+    const auto& [rows, columns, values] =
+        result.emplace(empty({total}, ScalarType::Int), empty({total}, ScalarType::Int),
+                       empty({total}, kScalarType<T>));
+    Index *const to_row = cells<Index>(rows, total, "rows"), *const to_column = cells<Index>(
+                                                                 columns, total, "columns");
+    T* const to_value = cells<T>(values, total, "values");
+    team.for_each(chunks.size(), 8, [&](int64_t number, int) {
+      int64_t row = number * kScanned / width, at = starts[number];
+      std::copy_n(chunks[number].values.data(), chunks[number].places.size(), to_value + at);
+      for (int64_t place : chunks[number].places) {
+        while (place >= (row + 1) * width) ++row;
+        to_row[at] = row, to_column[at++] = place - row * width;
+      }
+    });
+  });
+  if (generator) generator->write_back();
+  return *result;
+}
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
+  m.def(
+      "draw_mask(Tensor(a!) state, int count, float keep, Tensor? x, float scale, Tensor(b!)? out, "
+      "int target) -> Tensor");
+  m.def(
+      "apply_mask(Tensor mask, Tensor x, float scale, bool select, Tensor(a!) out, int target) -> "
+      "()");
+  m.def("relu(Tensor x, Tensor(a!) out, bool with_mask, int target) -> Tensor");
+  m.def("sample_density(Tensor x) -> float");
+  m.def(
+      "find_nonzero(Tensor x, Tensor(a!)? state, float keep, float scale, int target) -> (Tensor, "
+      "Tensor, Tensor)");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
+  m.impl("draw_mask", TORCH_BOX(&draw_mask_op));
+  m.impl("apply_mask", TORCH_BOX(&apply_mask_op));
+  m.impl("relu", TORCH_BOX(&relu_op));
+  m.impl("sample_density", TORCH_BOX(&sample_density_op));
+  m.impl("find_nonzero", TORCH_BOX(&find_nonzero_op));
+}
+
+}  // namespace cbm

@@ -1,0 +1,265 @@
+// Operators on the rows and columns of a tall matrix: sums, normalisations and log-softmax. Rows
+// are taken in chunks that depend on the shape alone, so the bits do not depend on the threads.
+#include "bindings/loops.h"
+
+namespace cbm {
+namespace {
+
+using Optional = std::optional<Tensor>;
+
+struct RowChunks {
+  explicit RowChunks(const Tensor& x) {
+    require(x.dim() == 2 && x.numel() > 0, "x", "must be a matrix, and not empty");
+    rows = x.size(0), width = x.size(1);
+    height = std::clamp<int64_t>((1 << 14) / width, 16, 128);
+  }
+
+  int64_t count() const { return ceil_div(rows, height); }
+  int64_t rows_of(int64_t chunk) const { return std::min(height, rows - chunk * height); }
+
+  // Calls body(chunk, its first element, its number of rows).
+  template <class Body>
+  void for_each(Body body) const {
+    team_for(rows * width).for_each(count(), 4, [&](int64_t chunk, int) {
+      body(chunk, chunk * height * width, rows_of(chunk));
+    });
+  }
+
+  int64_t rows, width, height;
+};
+
+// Adds up, in float64, the two rows that fill(first element, rows, place) makes of each chunk.
+template <class T, class Fill>
+std::vector<double> chunk_totals(const RowChunks& chunks, Fill fill) {
+  const int64_t size = 2 * chunks.width;
+  std::vector<T> parts(chunks.count() * size);
+  chunks.for_each(
+      [&](int64_t chunk, int64_t at, int64_t rows) { fill(at, rows, &parts[chunk * size]); });
+  std::vector<double> totals(size);
+  for (size_t at = 0; at < parts.size(); at += size) {
+    for (int64_t i = 0; i < size; ++i) totals[i] += parts[at + i];
+  }
+  return totals;
+}
+
+template <class T>
+Tensor vector_of(const double* values, int64_t size) {
+  return to_tensor(std::vector<T>(values, values + size));
+}
+
+Tensor column_sums_op(Tensor x, int64_t target) {
+  const RowChunks chunks(x);
+  Optional out;
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const T* const from = cells<const T>(x, x.numel(), "x");
+    const auto sums = loops_for(target).of<T>().columns.sums;
+    const auto totals = chunk_totals<T>(chunks, [&](int64_t at, int64_t rows, T* to) {
+      sums(from + at, nullptr, nullptr, false, rows, chunks.width, to, nullptr);
+    });
+    out = vector_of<T>(totals.data(), chunks.width);
+  });
+  return *out;
+}
+
+// Each column's mean, and then its variance. A chunk is centred on its own mean while it is in the
+// cache, so a large mean costs no accuracy.
+template <class T>
+std::vector<double> moments_of(const ColumnLoops<T>& loops, const RowChunks& chunks,
+                               const T* from) {
+  const int64_t width = chunks.width;
+  std::vector<double> moments(2 * width);
+  std::vector<T> parts(chunks.count() * 3 * width);
+  chunks.for_each([&](int64_t chunk, int64_t at, int64_t rows) {
+    T* const centre = &parts[chunk * 3 * width];
+    loops.sums(from + at, nullptr, nullptr, false, rows, width, centre, nullptr);
+    for (int64_t i = 0; i < width; ++i) centre[i] /= rows;
+    loops.sums(from + at, from + at, centre, true, rows, width, centre + width, centre + 2 * width);
+  });
+  double *const mean = moments.data(), *const variance = mean + width;
+  for (int64_t chunk = 0; chunk < chunks.count(); ++chunk) {
+    const T* const centre = &parts[chunk * 3 * width];
+    const double rows = chunks.rows_of(chunk);
+    for (int64_t i = 0; i < width; ++i) mean[i] += rows * centre[i] + centre[width + i];
+  }
+  for (int64_t i = 0; i < width; ++i) mean[i] /= chunks.rows;
+  for (int64_t chunk = 0; chunk < chunks.count(); ++chunk) {
+    const T* const centre = &parts[chunk * 3 * width];
+    const double rows = chunks.rows_of(chunk);
+    for (int64_t i = 0; i < width; ++i) {
+      const double shift = centre[i] - mean[i];
+      variance[i] += centre[2 * width + i] + shift * (2.0 * centre[width + i] + rows * shift);
+    }
+  }
+  for (int64_t i = 0; i < width; ++i) variance[i] /= chunks.rows;
+  return moments;
+}
+
+template <class T>
+void affine(const ColumnLoops<T>& loops, const RowChunks& chunks, const T* x, const T* other,
+            const std::vector<T>& by_column, const Tensor& out) {
+  T* const to = cells<T>(out, chunks.rows * chunks.width, "out");
+  const bool past_caches = streams(out);
+  chunks.for_each([&](int64_t, int64_t at, int64_t rows) {
+    loops.affine(x + at, other ? other + at : nullptr, by_column.data(), rows, chunks.width,
+                 past_caches, to + at);
+  });
+}
+
+// Returns the means and variances that it used, in float64.
+Tensor batch_norm_op(Tensor x, Optional weight, Optional bias, Optional running_mean,
+                     Optional running_variance, bool training, double momentum, double eps,
+                     Tensor out, int64_t target) {
+  const RowChunks chunks(x);
+  const int64_t width = chunks.width;
+  require(bool(running_mean) == bool(running_variance) &&
+              (training ? chunks.rows > 1 : bool(running_mean)),
+          "a batch norm", "needs two rows or running statistics");
+  std::vector<double> moments;
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const ColumnLoops<T>& loops = loops_for(target).of<T>().columns;
+    const T* const from = cells<const T>(x, x.numel(), "x");
+    const T *factor = cells<const T>(weight, width, "weight"),
+            *term = cells<const T>(bias, width, "bias");
+    T *const mean = cells<T>(running_mean, width, "running_mean"), *const variance = cells<T>(
+                                                                       running_variance, width,
+                                                                       "running_variance");
+    moments = training ? moments_of(loops, chunks, from) : std::vector<double>(mean, mean + width);
+    if (!training) moments.insert(moments.end(), variance, variance + width);
+    std::vector<T> by_column(3 * width);
+    for (int64_t i = 0; i < width; ++i) {
+      const double slope = (factor ? factor[i] : 1) / std::sqrt(moments[width + i] + eps);
+      by_column[i] = moments[i];
+      by_column[width + i] = slope;
+      by_column[2 * width + i] = (term ? term[i] : 0) + (by_column[i] - moments[i]) * slope;
+      if (!training || !mean) continue;
+      mean[i] = (1 - momentum) * mean[i] + momentum * moments[i];
+      variance[i] = (1 - momentum) * variance[i] +
+                    momentum * moments[width + i] * chunks.rows / (chunks.rows - 1);
+    }
+    affine<T>(loops, chunks, from, nullptr, by_column, out);
+  });
+  return to_tensor(moments);
+}
+
+// Returns the gradients of the weight and the bias. In training, the moments are those of x.
+std::tuple<Tensor, Tensor> batch_norm_backward_op(Tensor x, Tensor grad, Optional weight,
+                                                  Tensor used, bool training, double eps,
+                                                  Optional x_grad, int64_t target) {
+  const RowChunks chunks(x);
+  const int64_t width = chunks.width;
+  const double* const moments = cells<const double>(used, 2 * width, "moments");
+  std::optional<std::tuple<Tensor, Tensor>> result;
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const ColumnLoops<T>& loops = loops_for(target).of<T>().columns;
+    const T *from = cells<const T>(x, x.numel(), "x"),
+            *back = cells<const T>(grad, x.numel(), "grad");
+    const T* const factor = cells<const T>(weight, width, "weight");
+    std::vector<T> by_column(4 * width);
+    std::copy_n(moments, width, by_column.begin());
+    std::vector<double> totals = chunk_totals<T>(chunks, [&](int64_t at, int64_t rows, T* to) {
+      loops.sums(back + at, from + at, by_column.data(), false, rows, width, to, to + width);
+    });
+    for (int64_t i = 0; i < width; ++i) {
+      const double spread = 1 / std::sqrt(moments[width + i] + eps),
+                   rounding = by_column[i] - moments[i];
+      const double slope = spread * (factor ? factor[i] : 1), share = -slope / chunks.rows;
+      const double along = totals[width + i] = (totals[width + i] + rounding * totals[i]) * spread;
+      by_column[width + i] = training ? share * along * spread : slope;
+      by_column[2 * width + i] = training ? share * (totals[i] + rounding * along * spread) : 0;
+      by_column[3 * width + i] = slope;
+      if (!training) by_column[i] = 0;
+    }
+    if (x_grad)
+      affine<T>(loops, chunks, training ? from : back, training ? back : nullptr, by_column,
+                *x_grad);
+    result.emplace(vector_of<T>(&totals[width], width), vector_of<T>(totals.data(), width));
+  });
+  return *result;
+}
+
+void layer_norm_op(Tensor x, Optional weight, Optional bias, double eps, Tensor out,
+                   int64_t target) {
+  const RowChunks chunks(x);
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const T* const from = cells<const T>(x, x.numel(), "x");
+    const T *factor = cells<const T>(weight, chunks.width, "weight"),
+            *term = cells<const T>(bias, chunks.width, "bias");
+    T* const to = cells<T>(out, x.numel(), "out");
+    const auto run = loops_for(target).of<T>().columns.layer_norm;
+    const bool past_caches = streams(out);
+    chunks.for_each([&](int64_t, int64_t at, int64_t rows) {
+      run(from + at, factor, term, eps, rows, chunks.width, past_caches, to + at);
+    });
+  });
+}
+
+// Returns the gradients of the weight and the bias.
+std::tuple<Tensor, Tensor> layer_norm_backward_op(Tensor x, Tensor grad, Optional weight,
+                                                  double eps, Tensor x_grad, int64_t target) {
+  const RowChunks chunks(x);
+  const int64_t width = chunks.width;
+  std::optional<std::tuple<Tensor, Tensor>> result;
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const T *from = cells<const T>(x, x.numel(), "x"),
+            *back = cells<const T>(grad, x.numel(), "grad");
+    const T* const factor = cells<const T>(weight, width, "weight");
+    T* const to = cells<T>(x_grad, x.numel(), "x_grad");
+    const auto run = loops_for(target).of<T>().columns.layer_norm_backward;
+    const bool past_caches = streams(x_grad);
+    const auto totals = chunk_totals<T>(chunks, [&](int64_t at, int64_t rows, T* sums) {
+      run(from + at, back + at, factor, eps, rows, width, past_caches, to + at, sums);
+    });
+    result.emplace(vector_of<T>(&totals[width], width), vector_of<T>(totals.data(), width));
+  });
+  return *result;
+}
+
+// Given a gradient, x is the result, and the backward pass is run.
+void log_softmax_op(Tensor x, std::optional<Tensor> grad, Tensor out, int64_t target) {
+  const RowChunks chunks(x);
+  with_real_type(x, [&](auto zero) {
+    using T = decltype(zero);
+    const T *a = cells<const T>(x, x.numel(), "x"), *b = cells<const T>(grad, x.numel(), "grad");
+    T* const to = cells<T>(out, x.numel(), "out");
+    const ColumnLoops<T>& loops = loops_for(target).of<T>().columns;
+    chunks.for_each([&](int64_t, int64_t at, int64_t rows) {
+      b ? loops.log_softmax_backward(a + at, b + at, rows, chunks.width, to + at)
+        : loops.log_softmax(a + at, rows, chunks.width, to + at);
+    });
+  });
+}
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
+  m.def("column_sums(Tensor x, int target) -> Tensor");
+  m.def(
+      "batch_norm(Tensor x, Tensor? weight, Tensor? bias, Tensor(a!)? mean, Tensor(b!)? variance, "
+      "bool training, float momentum, float eps, Tensor(c!) out, int target) -> Tensor");
+  m.def(
+      "batch_norm_backward(Tensor x, Tensor grad, Tensor? weight, Tensor moments, bool training, "
+      "float eps, Tensor(a!)? x_grad, int target) -> (Tensor, Tensor)");
+  m.def(
+      "layer_norm(Tensor x, Tensor? weight, Tensor? bias, float eps, Tensor(a!) out, int target) "
+      "-> ()");
+  m.def(
+      "layer_norm_backward(Tensor x, Tensor grad, Tensor? weight, float eps, Tensor(a!) x_grad, "
+      "int target) -> (Tensor, Tensor)");
+  m.def("log_softmax(Tensor x, Tensor? grad, Tensor(a!) out, int target) -> ()");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
+  m.impl("column_sums", TORCH_BOX(&column_sums_op));
+  m.impl("batch_norm", TORCH_BOX(&batch_norm_op));
+  m.impl("batch_norm_backward", TORCH_BOX(&batch_norm_backward_op));
+  m.impl("layer_norm", TORCH_BOX(&layer_norm_op));
+  m.impl("layer_norm_backward", TORCH_BOX(&layer_norm_backward_op));
+  m.impl("log_softmax", TORCH_BOX(&log_softmax_op));
+}
+
+}  // namespace cbm

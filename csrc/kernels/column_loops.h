@@ -1,0 +1,123 @@
+// Passes over the rows of a tall matrix, for normalisations. Part of kernels/all_loops.h.
+#pragma once
+
+#include "kernels/rows.h"
+
+namespace cbm {
+namespace {
+
+template <class T, int Lanes>
+struct ColumnKernels {
+  static void sums(const T* a, const T* b, const T* centre, bool centred, int64_t rows,
+                   int64_t width, T* sums, T* products) {
+    std::fill_n(sums, width, T(0));
+    if (b) std::fill_n(products, width, T(0));
+    for (int64_t row = 0; row < rows; ++row) {
+      const T *own = a + row * width, *other = b ? b + row * width : nullptr;
+      for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+        const auto value = centred ? cell(own) - cell(centre) : cell(own);
+        cell.add(sums, value);
+        if (b) cell.add(products, value * (cell(other) - cell(centre)));
+      });
+    }
+  }
+
+  static void affine(const T* x, const T* other, const T* by_column, int64_t rows, int64_t width,
+                     bool streams, T* out) {
+    const T *centre = by_column, *slope = centre + width, *offset = slope + width;
+    const T* const weight = offset + width;
+    streams &= width % Lanes == 0;
+    for (int64_t at = 0; at < rows * width; at += width) {
+      for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+        const auto value = (cell(x + at) - cell(centre)) * cell(slope) + cell(offset);
+        cell.set(out + at, other ? value + cell(other + at) * cell(weight) : value, streams);
+      });
+    }
+    if (streams) finish_streams();
+  }
+
+  // A row's mean, and the reciprocal of its deviation.
+  static CBM_INLINE std::pair<T, T> moments(const T* row, int64_t width, T eps) {
+    const T first = row[0];  // so that a large mean costs no accuracy
+    const T mean = first + sum_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+                             return cell(row) - first;
+                           }) / width;
+    const T squares = sum_cells<T, Lanes>(
+        width, [&](auto cell) CBM_LAMBDA { return (cell(row) - mean) * (cell(row) - mean); });
+    return {mean, 1 / std::sqrt(squares / width + eps)};
+  }
+
+  static void layer_norm(const T* x, const T* weight, const T* bias, T eps, int64_t rows,
+                         int64_t width, bool streams, T* out) {
+    streams &= width % Lanes == 0;
+    for (const T* const end = x + rows * width; x != end; x += width, out += width) {
+      const std::pair<T, T> row = moments(x, width, eps);
+      for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+        auto value = (cell(x) - row.first) * row.second;
+        if (weight) value *= cell(weight);
+        cell.set(out, bias ? value + cell(bias) : value, streams);
+      });
+    }
+    if (streams) finish_streams();
+  }
+
+  static void layer_norm_backward(const T* x, const T* grad, const T* weight, T eps, int64_t rows,
+                                  int64_t width, bool streams, T* out, T* sums) {
+    streams &= width % Lanes == 0;
+    for (const T* const end = x + rows * width; x != end; x += width, grad += width, out += width) {
+      const std::pair<T, T> row = moments(x, width, eps);
+      const auto normal = [&](auto cell) CBM_LAMBDA { return (cell(x) - row.first) * row.second; };
+      const auto inner = [&](auto cell)
+                             CBM_LAMBDA { return weight ? cell(grad) * cell(weight) : cell(grad); };
+      const T mean = sum_cells<T, Lanes>(width, inner) / width;
+      const T along = sum_cells<T, Lanes>(
+                          width, [&](auto cell) CBM_LAMBDA { return inner(cell) * normal(cell); }) /
+                      width;
+      for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+        cell.add(sums, cell(grad)), cell.add(sums + width, cell(grad) * normal(cell));
+        cell.set(out, (inner(cell) - mean - normal(cell) * along) * row.second, streams);
+      });
+    }
+    if (streams) finish_streams();
+  }
+
+  // Rows are often shorter than a vector, so the exponentials of all are taken in one run.
+  static void log_softmax(const T* x, int64_t rows, int64_t width, T* out) {
+    std::vector<T> powers(rows * width + Lanes);
+    for (int64_t at = 0; at < rows * width; at += width) {
+      T top = x[at];
+      for (int64_t k = 1; k < width; ++k) top = x[at + k] > top ? x[at + k] : top;
+      for_cells<T, Lanes>(width,
+                          [&](auto cell) CBM_LAMBDA { cell.set(out + at, cell(x + at) - top); });
+    }
+    std::copy_n(out, rows * width, powers.data());
+    exponentiate<T, Lanes>(powers.data(), rows * width);
+    for (int64_t at = 0; at < rows * width; at += width) {
+      const T* const own = powers.data() + at;
+      const T shift =
+          std::log(sum_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA { return cell(own); }));
+      for_cells<T, Lanes>(
+          width, [&](auto cell) CBM_LAMBDA { cell.set(out + at, cell(out + at) - shift); });
+    }
+  }
+
+  static void log_softmax_backward(const T* result, const T* grad, int64_t rows, int64_t width,
+                                   T* out) {
+    std::vector<T> powers(rows * width + Lanes);
+    std::copy_n(result, rows * width, powers.data());
+    exponentiate<T, Lanes>(powers.data(), rows * width);
+    for (int64_t at = 0; at < rows * width; at += width) {
+      const T *own = grad + at, *shares = powers.data() + at;
+      const T total = sum_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA { return cell(own); });
+      for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+        cell.set(out + at, cell(own) - cell(shares) * total);
+      });
+    }
+  }
+
+  static constexpr ColumnLoops<T> kLoops = {
+      sums, affine, layer_norm, layer_norm_backward, log_softmax, log_softmax_backward};
+};
+
+}  // namespace
+}  // namespace cbm
