@@ -6,15 +6,16 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 ENVIRONMENT := .venv/.installed
 LIBRARY := cbm_torch/_C.abi3.so
 NATIVE_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.h')
-BENCHMARKS ?= products methods scaling training one_off pagerank succinct files distributed
+BENCHMARKS ?= steps inference one_off overhead products weighted methods scaling pagerank succinct files distributed
 
-.PHONY: build demo test lint format bench check-install fuzz sanitize
+.PHONY: build demo test lint format bench check-install fuzz sanitize test-torch-sparse
 
 # Installing builds the library too, which only a second make can see.
 build: $(ENVIRONMENT)
 	@$(MAKE) --silent $(LIBRARY)
 
 demo: build
+	$(BIN)/python examples/compare_training.py
 	$(BIN)/python examples/gcn_inference.py
 
 test: build
@@ -36,6 +37,12 @@ bench: build
 
 fuzz: build
 	CBM_FUZZ_ROUNDS=$(or $(ROUNDS),20000) $(BIN)/python -m pytest tests/io/test_fuzz.py
+
+# torch_sparse takes a quarter of an hour to compile, and changes what PyG does, so it is kept apart.
+test-torch-sparse: build
+	test -d build/torch-sparse || $(BIN)/python -m pip install --no-deps --no-build-isolation \
+		--target build/torch-sparse torch-scatter torch-sparse
+	PYTHONPATH=build/torch-sparse $(BIN)/python -m pytest tests/substitute tests/nn/test_every_layer.py
 
 sanitize: $(ENVIRONMENT)
 	tools/sanitize.sh

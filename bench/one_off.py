@@ -12,11 +12,12 @@ from bench import harness
 from cbm_torch.cli import timing
 
 WIDTH = 64
-SIZES = ((100, 400), (2_000, 10_000), (8_000, 40_000), (20_000, 400_000))
+SIZES = ((100, 400), (500, 2_000), (2_000, 10_000), (8_000, 40_000), (20_000, 400_000))
 
 
 def step(model: Any, x: Tensor, edge_index: Tensor) -> None:
-    model(x, edge_index.clone()).sum().backward()
+    edge_index[0, :4].random_(len(x))  # so that no graph comes twice
+    model(x, edge_index).sum().backward()
 
 
 def main() -> None:

@@ -1,11 +1,12 @@
 """Whole training steps (forward, loss, backward, Adam), with `accelerate(model)` and without."""
 
 import argparse
-import json
 import statistics
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
+import matplotlib.pyplot as plt
 import torch
 from torch import nn
 
@@ -100,6 +101,23 @@ def peak(make: Callable[[], Trainer]) -> int:
     return harness.peak_memory(lambda: [trainer.step() for _ in range(COMPARED_LOSSES)])  # type: ignore[func-returns-value]
 
 
+def plot(gains: dict[str, dict[str, float]], path: Path) -> None:
+    figure, axes = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
+    names = [step.replace("-", " ") for step in gains]
+    medians = [statistics.median(found.values()) for found in gains.values()]
+    axes.barh(names, medians, 0.6, color="#1769aa", label="median")
+    for place, found in enumerate(gains.values()):
+        label = None if place else "each graph"
+        axes.plot(list(found.values()), [place] * len(found), "o", color="#f0a202", label=label)
+        axes.annotate(f"   {medians[place]:.1f}×", (max(found.values()), place), va="center")
+    axes.axvline(1, color="black", linewidth=0.8, label="best stock")
+    axes.set(xlabel="times as fast", title="A whole training step, with accelerate(model)")
+    axes.margins(x=0.12)
+    axes.invert_yaxis()
+    axes.legend(frameon=False, loc="center right")
+    figure.savefig(path, dpi=110)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("steps", nargs="*", help=f"by default, all: {', '.join(tasks.STEPS)}")
@@ -125,7 +143,7 @@ def main() -> None:
     report.line()
     for step, found in gains.items():
         report.line(f"- {step}: {harness.summary(found.values())}")
-    report.path.with_suffix(".json").write_text(json.dumps(gains))
+    plot(gains, report.path.with_suffix(".png"))
 
 
 if __name__ == "__main__":

@@ -12,4 +12,5 @@ CBM_SANITIZE=1 python setup.py --quiet build_ext --inplace > build.log 2>&1 || {
 LD_PRELOAD="$(c++ -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
   ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 CBM_POOL_MB=0 PYTHONPATH="$PWD" \
   python -m pytest --capture=sys -k "not ctrl_c and not opcheck" "$@" \
-  tests/{core,ops,analysis,succinct,io} --ignore tests/ops/test_accuracy.py
+  tests/{core,ops,analysis,succinct,io} tests/substitute/test_{dense,dropout}.py \
+  tests/nn/test_attention.py --ignore tests/ops/test_accuracy.py --ignore tests/core/test_pool.py

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from twins import NODES, multigraph
 
 import cbm_torch as cbm
+from cbm_torch._compat.native import ops
 from cbm_torch._core.edges import Edges
 from cbm_torch._ops.attention import Score, attend
 
@@ -143,6 +144,23 @@ def test_first_and_second_derivatives(score):
 
     assert gradcheck(function, inputs, check_batched_grad=True)
     assert gradgradcheck(function, inputs)
+
+
+def test_opcheck_finds_that_it_writes_only_what_it_declares():
+    edges, values = (
+        Edges.of(torch.randint(4, (15,)), torch.randint(5, (15,)), (4, 5)),
+        torch.rand(5, 2, 3),
+    )
+    problem = 1, 1.0, values.cos(), values[:4].sin(), None, values, None, 1.0
+    facts, out = torch.zeros(4, 3, 2), torch.zeros(4, 2, 3)
+    torch.library.opcheck(
+        ops.attend, (edges.lists, *problem, facts, out, 0), test_utils="test_schema"
+    )
+    ops.attend(edges.lists, *problem, facts, out, 0)
+    rest = facts, out, out.cos(), torch.zeros(5, 2, 3), torch.zeros(15, 2), 0
+    torch.library.opcheck(
+        ops.attend_backward, (edges.T.lists, *problem, *rest), test_utils="test_schema"
+    )
 
 
 def test_large_scores_a_hub_and_threads():

@@ -10,6 +10,7 @@ from graphs import data_path, real_graph, torch_csr
 from torch_geometric.datasets import Planetoid
 
 import cbm_torch as cbm
+from bench import steps, tasks
 
 
 def cora(folder):
@@ -48,3 +49,32 @@ def test_losses_and_accuracy_match(load, tmp_path):
     assert losses == pytest.approx(stock_losses, rel=1e-3)
     assert accuracy == pytest.approx(stock_accuracy, abs=0.002)
     assert accuracy > 0.7
+
+
+def drawn(name, features=160):
+    """In place of a data set: sparse features, and enough of everything for each fast path."""
+    torch.manual_seed(0)
+    nodes, edges = 2100, 9000
+    x = torch.rand(nodes, features) * (torch.rand(nodes, features) < 0.05)
+    edge_index = torch.randint(nodes, (2, edges))
+    edge_index[1] = (edge_index[0] + torch.randint(1, 10, (edges,))) % 10 + edge_index[0] // 10 * 10
+    extras = {"graph_ptr": np.arange(0, nodes + 1, 10), "num_users": np.array(1000)}
+    extras["edge_type"] = np.arange(edges) % 3
+    labels = torch.randint(4, (nodes // 10 if name == "collab" else nodes,))
+    return tasks.Graph(x, edge_index, labels, extras)
+
+
+@pytest.mark.parametrize("step", tasks.STEPS)
+def test_each_kind_of_model_trains_as_stock_does(step, monkeypatch, products):
+    monkeypatch.setattr(tasks, "load", drawn)
+    make, graphs = tasks.STEPS[step]
+    variant = make(graphs[0], 0.5).written
+    stock, ours = (
+        steps.Trainer(variant, lambda model: model),
+        steps.Trainer(variant, cbm.accelerate),
+    )
+    for _ in range(12):
+        stock.step(), ours.step()
+    assert ours.losses == pytest.approx(stock.losses, rel=1e-3)
+    assert torch.equal(ours.random_state, stock.random_state)
+    assert products

@@ -43,3 +43,7 @@ def test_rank_nodes():
 
 def test_path_query():
     assert "agree with a search" in run_python(EXAMPLES / "path_query.py").stdout
+
+
+def test_the_training_script_has_the_same_losses_under_the_command():
+    assert "The same loss curve" in run_python(EXAMPLES / "compare_training.py").stdout
