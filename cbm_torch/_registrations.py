@@ -2,6 +2,7 @@
 
 from cbm_torch import adj_t, matrix
 from cbm_torch._compat import forking
+from cbm_torch._substitute import forward
 from cbm_torch.succinct import kache_tree, multigraph
 
-__all__ = ["adj_t", "forking", "kache_tree", "matrix", "multigraph"]
+__all__ = ["adj_t", "forking", "forward", "kache_tree", "matrix", "multigraph"]

@@ -12,7 +12,7 @@ _waiting: dict[str, list[Callable[[], object]]] = {}
 
 def after_import(package: str, action: Callable[[], object]) -> None:
     """Acts now if the package is imported, and else at the end of its import."""
-    if package in sys.modules:
+    if package in sys.modules and package not in _waiting:
         action()
         return
     if not _waiting:

@@ -1,5 +1,6 @@
 """Tensors that have a shape but no storage, and the subclasses that PyG wraps indices in."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -29,6 +30,23 @@ def ask(func: Callable[..., T], args: Sequence[Any], kwargs: dict[str, Any]) -> 
     """Calls a function as if its arguments were of no subclass."""
     with torch._C.DisableTorchFunctionSubclass():
         return func(*args, **kwargs)
+
+
+def turn_into(wrapper: Any, value: Any) -> bool:
+    """Makes the wrapper's Python object be the value, which is spent. False if C++ holds either."""
+    with torch._C.DisableTorchFunction():
+        if any(one._use_count() > 1 or weakref.getweakrefcount(one) for one in (wrapper, value)):
+            return False
+        torch.utils.swap_tensors(wrapper, value)
+    return True
+
+
+def writes_to(kind: type, operator: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+    """Whether the operator changes an argument of this type."""
+    parameters = operator._schema.arguments
+    given = {one.name: value for one, value in zip(parameters, args, strict=False)} | kwargs
+    written = [one.name for one in parameters if one.alias_info and one.alias_info.is_write]
+    return any(isinstance(given.get(name), kind) for name in written)
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], tree: T) -> T:

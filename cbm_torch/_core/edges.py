@@ -43,7 +43,10 @@ class Edges:
         with lasting_tensors():
             if not rows.dtype == columns.dtype == torch.int32:
                 rows, columns = rows.long(), columns.long()
-            own.lists = ops.lay_out(rows.contiguous(), columns.contiguous(), *shape, int(loops))
+            try:
+                own.lists = ops.lay_out(rows.contiguous(), columns.contiguous(), *shape, int(loops))
+            except ValueError as error:
+                raise _naming_the_index(error, (rows, columns), shape) from None
         return Edges(own, _Side(), shape, rows.shape[0] + (shape[0] if loops else 0))
 
     @property
@@ -74,3 +77,10 @@ class Edges:
         """Each edge's row, column and number, in int32. A row's edges are in their given order."""
         with lasting_tensors():
             return ops.list_terms(self.lists).unbind()
+
+
+def _naming_the_index(error: ValueError, ends: tuple[Tensor, Tensor], shape: Shape) -> ValueError:
+    for index, size in zip(ends, shape, strict=True):
+        if len(outside := index[(index < 0) | (index >= size)]):
+            return ValueError(f"the index {int(outside[0])} is out of range for {size} nodes")
+    return error

@@ -25,12 +25,13 @@ def dropout(x: Tensor, p: float, inplace: bool) -> Tensor:
     if x.is_contiguous() and x.dtype == summed_dtype(x):
         return _Dropout.apply(x, p, scale, inplace)
     # torch draws in the order of the memory that a tensor like x would have.
-    strides = torch.empty_like(x).stride()
+    like = torch.empty_like(x)
+    strides = like.stride()
     order = sorted(range(x.dim()), key=lambda axis: -strides[axis])
     dense = x.permute(order).to(summed_dtype(x)).contiguous()
     out = _Dropout.apply(dense, p, scale, False).to(x.dtype)
     out = out.permute([order.index(axis) for axis in range(x.dim())])
-    return x.copy_(out) if inplace else out
+    return (x if inplace else like).copy_(out)
 
 
 def draw_mask(count: int, p: float) -> Tensor:

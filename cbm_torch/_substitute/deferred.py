@@ -1,18 +1,19 @@
 """A tensor that is not worked out until something needs its values.
 
 It answers questions about its shape, and a subclass may answer a few operations without the values.
-Anything else gets the real tensor, exactly as stock would have made it.
+Anything else gets the real tensor, exactly as stock would have made it. The stand-in then becomes
+that tensor, so that its holders see later writes and their history; failing that, it keeps it.
 """
 
 import weakref
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor
 
 from cbm_torch._compat import subclasses
-from cbm_torch._compat.modes import is_plain_tensor
+from cbm_torch._compat.modes import is_plain_tensor, outside_torch_func
 from cbm_torch._substitute.scope import Scope, current
 
 T = TypeVar("T")
@@ -20,10 +21,12 @@ _WRITERS = frozenset(
     f"__{name}__"
     for name in ("setitem", "set", "iadd", "isub", "imul", "itruediv", "idiv", "ipow", "imod")
 ) | {"numpy", "data_ptr", "untyped_storage", "__array__", "__dlpack__"}  # or may lead to writes
+_GRADIENT_WATCHERS = Tensor.retain_grad, Tensor.register_hook
 
 
 class Deferred(Tensor):
     value: Tensor | None = None
+    is_bypassed = False  # whether a gradient flows past it, to what it is made from
 
     def compute(self, cause: str) -> Tensor:
         raise NotImplementedError
@@ -36,32 +39,30 @@ class Deferred(Tensor):
         """Whether a write to the tensor could change what this stands for."""
         return False
 
-    def watch_writes(self) -> None:
+    def start_waiting(self) -> None:
+        """Has it worked out before a write that it `reads`, and at the end of the scope."""
+        self.in_inference = torch.is_inference_mode_enabled()
         if (scope := current.scope) is not None:
             key, pending = id(self), scope.pending
             pending[key] = weakref.ref(self, lambda _: pending.pop(key, None))
 
     def worked_out(self, cause: str = "") -> Tensor:
         if self.value is None:
-            self.value = self.compute(cause)
+            with torch.inference_mode(self.in_inference), outside_torch_func():
+                value = self.compute(cause)
             if current.scope is not None:
                 current.scope.pending.pop(id(self), None)
+            if not self.is_bypassed and subclasses.turn_into(self, value):
+                return self
+            self.value = value
         return self.value
 
     @classmethod
     def __torch_function__(
         cls, func: Any, types: object, args: Sequence[Any] = (), kwargs: Any = None
     ) -> object:
-        kwargs = kwargs or {}
-        for one in args:
-            if isinstance(one, Deferred) and one.value is None:
-                if func in subclasses.QUESTIONS:
-                    return subclasses.ask(func, args, kwargs)
-                if (result := one.answer(func, args, kwargs)) is not None:
-                    return result
-        cause = getattr(func, "__name__", "a call").strip("_")
-        args, kwargs = subclasses.map_tensors(lambda t: plain(t, cause), (args, kwargs))
-        return func(*args, **kwargs)
+        call = torch.compiler.disable(_call) if torch.compiler.is_dynamo_compiling() else _call
+        return call(func, args, kwargs or {})
 
     @classmethod
     def __torch_dispatch__(  # type: ignore[override]
@@ -72,12 +73,37 @@ class Deferred(Tensor):
         def values(tensor: Tensor) -> Tensor:
             return tensor.without_history() if isinstance(tensor, Deferred) else tensor
 
+        if subclasses.writes_to(Deferred, func, args, kwargs or {}):
+            raise RuntimeError(
+                "compiled code writes to a tensor that cbm_torch has deferred; pass it a clone"
+            )
         args, kwargs = subclasses.map_tensors(values, (args, kwargs or {}))
         return func(*args, **kwargs)
 
     def without_history(self) -> Tensor:
         """Below autograd no history can be made, so what is computed here is not kept."""
         return self.compute("compiled code") if self.value is None else self.value
+
+
+def _call(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> object:
+    for one in args:
+        if is_waiting(one):
+            if func in subclasses.QUESTIONS:
+                return subclasses.ask(func, args, kwargs)
+            if (result := one.answer(func, args, kwargs)) is not None:
+                return result
+    if func in _GRADIENT_WATCHERS and isinstance(args[0], Deferred) and args[0].is_bypassed:
+        raise RuntimeError(
+            f"cbm_torch has used these messages without making them; call {func.__name__}() "
+            "before their first use, or run this layer without cbm_torch"
+        )
+    cause = getattr(func, "__name__", "a call").strip("_")
+    args, kwargs = subclasses.map_tensors(lambda t: plain(t, cause), (args, kwargs))
+    return func(*args, **kwargs)
+
+
+def is_waiting(value: object) -> TypeGuard[Deferred]:
+    return isinstance(value, Deferred) and value.value is None
 
 
 def plain(value: T, cause: str = "") -> T | Tensor:
@@ -92,14 +118,20 @@ def before_writing(
     writes = name in _WRITERS or (name.endswith("_") and not name.endswith("__"))
     target = args[0] if args and (writes or (kwargs and kwargs.get("inplace"))) else None
     target = kwargs.get("out", target) if kwargs else target
+    if name in ("__set__", "set_"):  # these take another tensor's memory without asking it
+        subclasses.map_tensors(plain, args)
     for tensor in target if isinstance(target, list | tuple) else [target]:
         if is_plain_tensor(tensor) and tensor.layout == torch.strided:
-            for reference in list(scope.pending.values()):
-                if (waiting := reference()) is not None and waiting.reads(tensor):
+            for waiting in _waiting_in(scope):
+                if waiting.reads(tensor):
                     waiting.worked_out("a change in place")
 
 
 def work_out(scope: Scope) -> None:
-    for reference in list(scope.pending.values()):
-        if (waiting := reference()) is not None:
-            waiting.worked_out()
+    for waiting in _waiting_in(scope):
+        waiting.worked_out()
+
+
+def _waiting_in(scope: Scope) -> Iterator[Deferred]:
+    """Working one out may work out others."""
+    return filter(is_waiting, [reference() for reference in list(scope.pending.values())])

@@ -23,9 +23,6 @@ class DroppedFeatures(Deferred):
     def compute(self, cause: str) -> Tensor:
         return self.nonzeros.to_dense()
 
-    def without_history(self) -> Tensor:
-        return self.worked_out()
-
 
 def dropout(
     input: object = None,
@@ -47,6 +44,7 @@ def dropout(
         return Answer(operator.dropout(x, p, bool(inplace)), "vectorised dropout")
     dropped = subclasses.hollow(DroppedFeatures, x.shape, x.dtype)
     dropped.nonzeros = Nonzeros(*operator.nonzero_after_dropout(x, p), (x.shape[0], x.shape[1]))
+    dropped.start_waiting()
     return Answer(dropped, "dropout of the non-zero features")
 
 

@@ -1,11 +1,14 @@
 """Puts the substitutions in force during a module's forward pass. Pickled models name `Forward`."""
 
+import sys
 from collections.abc import Callable
-from types import MethodType
+from types import FrameType, MethodType
 from typing import Any
 
+import torch
 from torch.nn import Module
 
+from cbm_torch._compat.modes import is_traced
 from cbm_torch._substitute.deferred import plain
 from cbm_torch._substitute.mode import watched
 from cbm_torch._substitute.scope import DEFAULT, Compression
@@ -22,10 +25,19 @@ class Forward:
         self.own: Callable[..., object] | None = getattr(module, "__dict__", {}).get("forward")
 
     def __call__(self, *args: object, **kwargs: object) -> object:
+        module = self.module if is_traced() else self._owner(sys._getframe(1))
         with watched(None if self.compression == DEFAULT else self.compression):
             if self.own is not None:
                 return plain(self.own(*args, **kwargs))
-            return plain(type(self.module).forward(self.module, *args, **kwargs))
+            return plain(type(module).forward(module, *args, **kwargs))
+
+    def _owner(self, caller: FrameType) -> Any:
+        """A shallow copy or a replica of the module shares this object with it."""
+        if caller.f_globals.get("__name__") == Module.__module__:
+            called = caller.f_locals.get("self")
+            if isinstance(called, Module) and vars(called).get("forward") is self:
+                return called
+        return self.module
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -44,6 +56,9 @@ class Forward:
         if "module" not in vars(self) or name in ("__deepcopy__", "__setstate__"):
             raise AttributeError(name)
         return getattr(self.__wrapped__, name)
+
+
+torch.serialization.add_safe_globals([Forward])
 
 
 def watch(module: Module, compression: Compression) -> None:

@@ -13,7 +13,7 @@ from cbm_torch._ops.plainly import derive_plainly
 from cbm_torch._ops.product import summed_dtype
 from cbm_torch._ops.weighted import heads_product
 from cbm_torch._substitute import graphs, scope
-from cbm_torch._substitute.deferred import Deferred, plain
+from cbm_torch._substitute.deferred import Deferred, is_waiting, plain
 
 # From a function to what answers it without the messages' values. propagate.py fills it.
 RULES: dict[object, Callable[..., OptTensor]] = {}
@@ -49,6 +49,7 @@ class Messages(Deferred):
     versions: list[int]
     has_history: bool
     hook: object  # on saved tensors, when it was made
+    base: Tensor | None = None  # the messages that it is a view of
 
     @staticmethod
     def of(gather: Gather, layer: str) -> "Messages":
@@ -58,7 +59,7 @@ class Messages(Deferred):
         made.origin, made.layer, made.has_history = gather, layer, torch.is_grad_enabled()
         made.versions = [subclasses.version(part) for part in gather.tensors]
         made.hook = checkpoints.saving_hook()
-        made.watch_writes()
+        made.start_waiting()
         return made
 
     def reads(self, tensor: Tensor) -> bool:
@@ -66,6 +67,9 @@ class Messages(Deferred):
         return any(part.untyped_storage().data_ptr() == address for part in self.origin.tensors)
 
     def compute(self, cause: str) -> Tensor:
+        if self.base is not None:
+            with torch.set_grad_enabled(self.has_history):
+                return plain(self.base, cause).reshape(self.origin.shape)
         if self.versions != [subclasses.version(part) for part in self.origin.tensors]:
             raise RuntimeError(
                 f"an input of {self.layer} was changed in place, unseen, while its messages were "
@@ -76,18 +80,42 @@ class Messages(Deferred):
         with torch.set_grad_enabled(self.has_history), checkpoints.outside_unless(self.hook):
             return self.origin.compute()
 
+    def without_history(self) -> Tensor:
+        if self.base is None or self.value is not None:
+            return super().without_history()
+        base = self.base.without_history() if isinstance(self.base, Deferred) else self.base
+        return base.reshape(self.origin.shape)
+
     def answer(self, func: object, args: Sequence[Any], kwargs: dict[str, Any]) -> object:
         rule = RULES.get(func)
         if rule is None or torch.is_grad_enabled() != self.has_history or not is_eager():
             return None
-        return rule(self, *args, **kwargs) if checkpoints.saving_hook() is self.hook else None
+        if checkpoints.saving_hook() is not self.hook or not is_waiting(self.base_or_self):
+            return None
+        return rule(self, *args, **kwargs)
+
+    @property
+    def base_or_self(self) -> Tensor:
+        return self if self.base is None else self.base
+
+    def viewed_as(self, gather: Gather) -> "Messages":
+        view = Messages.of(gather, self.layer)
+        view.base = self.base_or_self
+        return view
+
+    def _bypass(self) -> None:
+        for one in (self, self.base):
+            if isinstance(one, Deferred):
+                one.is_bypassed = self.has_history and any(map(varies, self.origin.tensors))
 
     def times(self, factor: object) -> "Messages | None":
         source, dim, index, weights, features = self.origin
         if features is not None:
             return None
+        if isinstance(factor, Messages) and factor.base_or_self is self.base_or_self:
+            return None
         if isinstance(factor, Tensor):
-            factor = plain(factor, "a product with other messages") if factor is not self else None
+            factor = plain(factor, "a product with other messages")
         elif type(factor) in (int, float):
             factor = torch.tensor(factor, dtype=torch.float64, device="cpu")
         if not is_dense(factor) or factor.dim() > source.dim():
@@ -103,6 +131,7 @@ class Messages(Deferred):
             return None
         factor = factor.to(dtype).view(sizes)
         weights = factor if weights is None else weights * factor
+        self._bypass()
         return Messages.of(Gather(source.to(dtype), dim, index, weights), self.layer)
 
     def reduced(self, dim: int, index: Tensor, shape: Sequence[int], reduce: str) -> OptTensor:
@@ -119,6 +148,7 @@ class Messages(Deferred):
             graph = graphs.of_pairs(index, columns, (shape[own_dim], source.shape[own_dim]))
         except ValueError:  # stock has an error of its own for this
             return None
+        self._bypass()
         if weights is not None:
             weights = weights.flatten(0, own_dim).flatten(1).expand(len(index), -1)
         if weights is not None and has_heads:

@@ -2,7 +2,7 @@
 
 PyG gathers `x_j`, hands it to the layer's `message`, and scatters the result. The gather is
 answered with a deferred tensor, which notes multiplications, and answers the scatter with one
-product. All of the layer's own code and hooks really run; if they do anything else with the
+product. All of the layer's own code really runs; if it does anything else with the
 messages, those are made after all.
 """
 
@@ -22,6 +22,11 @@ from cbm_torch._substitute.messages import RULES, Gather, Messages, is_in_range
 from cbm_torch._substitute.scope import Answer, Known
 
 _GATHERING_STEPS = ("_index_select_safe", "_index_select", "_lift", "_collect", "collect")
+_HOOKS_ON_MESSAGES = [
+    f"_{step}_forward_{kind}"
+    for step in ("message", "aggregate")
+    for kind in ("pre_hooks", "hooks")
+]
 _REDUCTIONS = {"sum": "sum", "amax": "max", "amin": "min"}
 
 
@@ -54,7 +59,12 @@ def _gathering_layer(frame: FrameType) -> str | None:
         frame = frame.f_back
     if frame.f_code.co_name != "propagate":
         return None
-    return type(frame.f_locals.get("self")).__name__
+    layer = frame.f_locals.get("self")
+    # A hook may keep the messages, to ask for their gradient.
+    if any(getattr(layer, hooks, None) for hooks in _HOOKS_ON_MESSAGES):
+        scope.note(type(layer).__name__, "it has hooks on its messages", answered=False)
+        return None
+    return type(layer).__name__
 
 
 # Each rule takes the messages, and then the arguments of the call that they are among.
@@ -96,9 +106,9 @@ def _reshape(messages: Messages, tensor: Tensor, *sizes: Any, **options: object)
         return None
     if weights is not None:
         if weights.shape[1:].numel() != 1:
-            return Messages.of(messages.origin._replace(features=tuple(features)), messages.layer)
+            return messages.viewed_as(messages.origin._replace(features=tuple(features)))
         weights = weights.view(-1, *[1] * len(features))
-    return Messages.of(Gather(source.reshape(-1, *features), 0, index, weights), messages.layer)
+    return messages.viewed_as(Gather(source.reshape(-1, *features), 0, index, weights))
 
 
 def _expand_as(messages: Messages, tensor: Tensor, other: object = None) -> OptTensor:

@@ -5,7 +5,7 @@ import threading
 import weakref
 from collections.abc import Callable
 from types import FrameType
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -37,14 +37,6 @@ class Known(NamedTuple):
     least: int = 0  # elements in a dense first argument, below which it is not even asked
 
 
-class Pending(Protocol):
-    """A result that is not worked out yet. See deferred.py."""
-
-    def reads(self, tensor: Tensor) -> bool: ...
-
-    def worked_out(self, cause: str = "") -> Tensor: ...
-
-
 class Scope:
     """One entry into `accelerated()` or a converted model."""
 
@@ -53,7 +45,7 @@ class Scope:
     ) -> None:
         self.compression, self.records = compression, records
         self.hooks = hooks  # on saved tensors, as they were on entry
-        self.pending: dict[int, weakref.ref[Pending]] = {}
+        self.pending: dict[int, weakref.ref[Tensor]] = {}  # see deferred.py
 
 
 class _Current(threading.local):

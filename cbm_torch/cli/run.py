@@ -25,6 +25,8 @@ def run(args: argparse.Namespace) -> int:
     with ExitStack() as stack:
         # Many scripts set OMP_NUM_THREADS or the like first, so torch must wait for them.
         after_import("torch", lambda: _switch_on(stack, args.report))
+        # PyG may be what imports torch, and from then on it is too late to await its end.
+        after_import("torch_geometric", lambda: None)
         try:
             _run_module(name) if args.module else _run_file(name)
         except (Exception, KeyboardInterrupt) as error:

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch_geometric.nn as pyg
+from torch.nn.utils import parametrize
 
 from cbm_torch._compat import pyg_edits, pyg_forwards
 from cbm_torch._substitute.mode import offer
@@ -30,6 +31,8 @@ def _unless_edited(stock: type[pyg.MessagePassing], forward: Substitution) -> Su
     def substitution(layer: pyg.MessagePassing, *args: object, **kwargs: object) -> Answer | None:
         if reason := pyg_edits.edit_of(layer, stock, originals):
             raise Decline(reason)
+        if parametrize.is_parametrized(layer):  # whose values may depend on how often they are read
+            raise Decline("it has parametrized weights")
         try:
             signature.bind(layer, *args, **kwargs)
         except TypeError:

@@ -211,3 +211,15 @@ def test_relations_with_a_maximum_odd_types_and_second_derivatives(x, rng):
         cbm.accelerate(pyg.RGCNConv(6, 4, 3).double())(x, edges, types)
     layer = cbm.accelerate(pyg.RGCNConv(2, 2, 4).double())
     assert gradgradcheck(lambda x: layer(x, edges, types).sin(), x[:, :2].clone().requires_grad_())
+
+
+def test_a_parametrized_layer_reads_its_weights_as_stock_does():
+    layer = pyg.GATConv(4, 16)
+    torch.nn.init.ones_(layer.bias)
+    torch.nn.utils.parametrize.register_parametrization(layer, "bias", torch.nn.Dropout())
+    found = []
+    for context in (torch.enable_grad(), cbm.accelerated()):
+        torch.manual_seed(0)
+        with context:
+            found.append(layer(torch.ones(2, 4), torch.tensor([[0], [1]])))
+    torch.testing.assert_close(*found)

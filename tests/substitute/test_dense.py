@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import cbm_torch as cbm
 from cbm_torch._ops import dense
@@ -126,6 +127,25 @@ def test_what_is_not_finite_shows_as_in_stock(p, where, value):
     assert_close(*found, equal_nan=True)
 
 
+def as_data(x):
+    holder = torch.zeros_like(words())
+    holder.data = x
+    return holder + 0
+
+
+def masked_with_a_token(x):
+    token, scale = torch.ones(333, requires_grad=True), torch.ones(1, requires_grad=True)
+    x[:50] = token
+    checkpoint(torch.mul, x, scale, use_reentrant=True).sum().backward()
+    return token.grad
+
+
+def first_read_in_inference(x):
+    with torch.inference_mode():
+        x.sum()
+    return x * torch.ones(1, requires_grad=True)
+
+
 @pytest.mark.parametrize(
     "use",
     [
@@ -137,6 +157,12 @@ def test_what_is_not_finite_shows_as_in_stock(p, where, value):
         lambda x: pickle.loads(pickle.dumps(x)),
         lambda x: copy.deepcopy(x),
         lambda x: x.to_sparse().to_dense(),
+        lambda x: torch.func.grad(lambda w: (x @ w).sum())(torch.ones(333, 2)),
+        lambda x: torch.compile(lambda x: x + 1, backend="eager")(x),
+        nn.Parameter,
+        as_data,
+        masked_with_a_token,
+        first_read_in_inference,
     ],
 )
 def test_dropped_features_serve_any_other_use(use):
@@ -146,6 +172,13 @@ def test_dropped_features_serve_any_other_use(use):
         with context:
             found.append(use(functional.dropout(x)))
     assert_close(*found, rtol=1e-5, atol=1e-3)
+
+
+def test_dropped_features_leave_the_block_as_a_plain_tensor():
+    with cbm.accelerated() as run:
+        kept = [functional.dropout(words())]
+    assert "dropout of the non-zero features" in str(run)
+    assert type(kept[0]) is torch.Tensor
 
 
 CHAIN = {

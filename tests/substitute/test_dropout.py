@@ -121,3 +121,11 @@ def test_it_declines_if_torch_draws_otherwise(monkeypatch):
     operator.is_faithful.cache_clear()
     assert "declined: this torch draws" in record
     assert "declined" not in both(lambda: functional.dropout(torch.ones(5000)))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_result_is_no_view(layout):
+    with cbm.accelerated() as run:
+        out = functional.dropout(LAYOUTS[layout](torch.ones(30, 40, 20)))
+    assert "vectorised dropout" in str(run)
+    assert out._base is None

@@ -52,6 +52,22 @@ def under_no_grad(x_j, x_i, w):
     return constant * w
 
 
+def writes_through_a_view(x_j, x_i, w):
+    x_j.view(-1, 2, 3).mul_(w[:, None])
+    return x_j
+
+
+def writes_under_a_view(x_j, x_i, w):
+    view = x_j.view(-1, 2, 3)
+    x_j[:, :2] = w
+    return view.view(-1, 6)
+
+
+def writes_before_a_function(x_j, x_i, w):
+    x_j[:, :2].mul_(w)
+    return Doubled.apply(x_j)
+
+
 RECOGNISED = {
     "plain": lambda x_j, x_i, w: x_j,
     "weighted": lambda x_j, x_i, w: w * x_j,
@@ -75,6 +91,10 @@ OTHERS = {
     "checkpoint": lambda x_j, x_i, w: checkpoint(torch.sin, x_j, use_reentrant=False),
     "changes its weight": changes_its_weight,
     "no_grad": under_no_grad,
+    "writes through a view": writes_through_a_view,
+    "writes under a view": writes_under_a_view,
+    "writes before a Function": writes_before_a_function,
+    "times its own view": lambda x_j, x_i, w: x_j * x_j.view(-1, 6),
 }
 
 
@@ -159,6 +179,34 @@ def test_messages_that_a_hook_keeps_are_those_of_their_time(inputs):
         layer(x, edges, weight)
     x.zero_()
     assert_close([message + 0 for message in kept], [expected, 2 * expected])
+
+
+def test_messages_that_a_hook_keeps_have_their_gradient(inputs):
+    x, edges, weight = inputs
+    layer, kept = Layer(RECOGNISED["weighted"]), []
+    layer.register_message_forward_hook(lambda layer, arguments, out: kept.append(out))
+    out = cbm.accelerate(layer)(x.requires_grad_(), edges, weight)
+    assert_close(torch.autograd.grad(out.sin().sum(), kept)[0], out.cos()[edges[1]])
+
+
+def test_messages_that_were_never_made_say_that_they_have_no_gradient(inputs):
+    x, edges, weight = inputs
+    kept = []
+    layer = cbm.accelerate(Layer(lambda x_j, x_i, w: kept.append(x_j) or w * x_j))
+    layer(x.requires_grad_(), edges, weight)
+    assert_close(kept[0] + 0, x[edges[0]])
+    with pytest.raises(RuntimeError, match="before their first use"):
+        kept[0].retain_grad()
+
+
+def scripted_doubling(x):
+    return x.mul_(2)
+
+
+def test_a_write_from_torchscript_is_not_lost_silently(inputs):
+    layer = Layer(lambda x_j, x_i, w: torch.jit.script(scripted_doubling)(x_j))
+    with pytest.raises(RuntimeError, match="TorchScript"):
+        cbm.accelerate(layer)(*inputs)
 
 
 @pytest.mark.parametrize("place", [(0, NODES), (0, -1), (1, NODES), (1, -1)])

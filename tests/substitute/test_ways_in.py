@@ -31,6 +31,11 @@ class Model(torch.nn.Module):
         return self.lin(torch.mm(self.matrix, x))
 
 
+class Scaled(torch.nn.Module):
+    def forward(self, x):
+        return 2 * x
+
+
 @pytest.fixture
 def case(rng):
     torch.compiler.reset()
@@ -61,6 +66,23 @@ def test_a_copy_is_accelerated_and_its_own(clone, case, products):
     torch.nn.init.zeros_(ours.lin.weight)
     assert_close(results(twin, x, edges), results(stock, x, edges))
     assert len(products) >= 3
+
+
+@pytest.mark.parametrize("clone", [copy.copy, torch.nn.Module._replicate_for_data_parallel])
+def test_a_shallow_copy_runs_with_its_own_attributes(clone, case):
+    ours, stock, x, edges = case
+    twin = clone(ours)
+    twin.matrix = torch.zeros(NODES, NODES)
+    assert_close(twin(x, edges), stock.lin.bias.expand(NODES, 3))
+    assert_close(ours(x, edges), stock(x, edges))
+
+
+def test_a_saved_model_needs_no_more_safe_globals():
+    file = io.BytesIO()
+    torch.save(cbm.accelerate(torch.nn.ModuleDict({"own": Scaled()})), file)
+    with torch.serialization.safe_globals([torch.nn.ModuleDict, Scaled, set]):
+        loaded = torch.load(io.BytesIO(file.getvalue()))
+    assert loaded["own"](torch.ones(1)) == 2
 
 
 @pytest.mark.parametrize("tool", ["compile", "compile inside", "export", "script", "trace", "func"])
@@ -234,3 +256,14 @@ def test_the_command_leaves_the_script_its_own(target, tmp_path):
         'raise KeyError("wanted")',
         "KeyError: 'wanted'",
     ]
+
+
+@pytest.mark.parametrize(
+    "first",
+    ["import torch_geometric", "import cbm_torch.nn", "from cbm_torch import compress"],
+)
+def test_the_command_lets_any_package_be_what_imports_torch(first, tmp_path):
+    layer = "torch_geometric.nn.GATConv(2, 2)(torch.ones(2, 2), torch.tensor([[0], [1]]))"
+    (tmp_path / "train.py").write_text(f"{first}\nimport torch, torch_geometric\n{layer}")
+    done = run_python("-m", "cbm_torch", "run", "--report", "train.py", cwd=tmp_path)
+    assert "1 by fused attention" in done.stderr
