@@ -1,9 +1,5 @@
 """D^-1/2 (A + I) D^-1/2 X in float32, against the fastest product that comes with torch."""
 
-from pathlib import Path
-from statistics import geometric_mean
-
-import matplotlib.pyplot as plt
 import torch
 
 import cbm_torch as cbm
@@ -39,32 +35,6 @@ def measure(name: str, widths: list[int], seconds: float) -> list[Times]:
     return [one_width(width) for width in widths]
 
 
-def plot(results: dict[str, list[Times]], widths: list[int], path: Path) -> None:
-    figure, axes = plt.subplots(figsize=(8, 3.6), layout="constrained")
-    for shift, (contender, colour) in zip(
-        (-0.2, 0.2), [("uncompressed", "#a9b8c6"), ("cbm-torch", "#1769aa")], strict=True
-    ):
-        gains = [
-            geometric_mean(t["stock"] / t[contender] for t in times) for times in results.values()
-        ]
-        label = "our kernel, uncompressed" if shift < 0 else "cbm-torch"
-        bars = axes.bar(
-            [i + shift for i in range(len(gains))], gains, 0.4, color=colour, label=label
-        )
-        axes.bar_label(bars, fmt="%.1f×", fontsize=8)
-    axes.axhline(1, color="black", linewidth=0.8, label="fastest stock product")
-    axes.set_xticks(range(len(results)), [Path(name).stem for name in results], fontsize=8)
-    axes.set(
-        yscale="log",
-        ylabel="times as fast",
-        title=f"Normalised adjacency × features, widths {widths}",
-    )
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.margins(y=0.12)
-    axes.legend(frameon=False, loc="upper left")
-    figure.savefig(path, dpi=110)
-
-
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--widths", nargs="+", type=int, default=[128, 256, 500])
@@ -91,7 +61,6 @@ def main() -> None:
         for rival in ("stock", *shown[1:]):
             gain = harness.summary(t[rival] / t["cbm-torch"] for t in cases)
             report.line(f"- cbm-torch against {rival}: {gain}")
-    plot(results, args.widths, report.path.with_suffix(".png"))
 
 
 if __name__ == "__main__":

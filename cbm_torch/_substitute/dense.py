@@ -13,7 +13,7 @@ from cbm_torch._substitute.deferred import plain
 from cbm_torch._substitute.dropout import DroppedFeatures
 from cbm_torch._substitute.scope import Answer, Decline, Known
 
-_LEAST_ELEMENTS = 2**14
+_LEAST_ELEMENTS = 2**16  # on fewer, asking costs more than the rare answer saves
 
 
 def product(x: object, weight: object, bias: object = None) -> Answer | None:
