@@ -1,6 +1,7 @@
 """Compares a layer with its stock twin."""
 
-from contextlib import nullcontext
+import threading
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import torch
@@ -11,6 +12,7 @@ from cbm_torch._substitute import graphs as prepared
 NODES = 40
 # The first call lays the graph out, the second finds it, and the last compresses it.
 CALLS = 3
+_PATCHING = threading.Lock()
 
 
 def multigraph(rng):
@@ -44,8 +46,11 @@ def results(layer, x, *arguments, order=1):
     return found
 
 
+@contextmanager
 def compressing_at_once():
-    return mock.patch.object(prepared, "_BUILDS_TO_WAIT", 0)
+    """Threads take turns, or one could restore the other's patch for good."""
+    with _PATCHING, mock.patch.object(prepared, "_BUILDS_TO_WAIT", 0):
+        yield
 
 
 def assert_same_results(ours, stock, x, our_graph, stock_graph=None, order=1):

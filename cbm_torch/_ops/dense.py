@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import Context, is_eager, is_legacy_batch
+from cbm_torch._compat.modes import Context, is_dense, is_eager, is_legacy_batch
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.types import OptTensor
@@ -54,7 +54,7 @@ def column_sums(x: Tensor) -> Tensor:
     is_plain = (
         is_eager() and not is_legacy_batch(x) and not (torch.is_grad_enabled() and x.requires_grad)
     )
-    if not (is_plain and x.dim() == 2 and x.numel() and x.is_contiguous()):
+    if not (is_plain and is_dense(x) and x.dim() == 2 and x.numel() and x.is_contiguous()):
         return x.sum(0)
     return ops.column_sums(x, kernel.target)
 

@@ -15,9 +15,9 @@ LINE = [
     "_ops",
     "_matrices",
     "report matrix construct adj_t",
-    "analysis succinct _registrations",
+    "analysis succinct",
     "_substitute _pyg_data",
-    "nn transforms io",
+    "nn transforms io _registrations",
     "distributed _accelerate",
     "cli __init__ __main__",
 ]
