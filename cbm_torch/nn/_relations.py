@@ -18,6 +18,7 @@ from cbm_torch._ops.segments import segment_product
 from cbm_torch._ops.weighted import weighted_product
 from cbm_torch._substitute import cache
 from cbm_torch._substitute.deferred import plain
+from cbm_torch._substitute.messages import is_in_range
 from cbm_torch._substitute.mode import unwatched
 from cbm_torch._substitute.scope import Answer, Decline
 from cbm_torch.nn._checks import both_sides, checked_edges, out_of_range
@@ -98,7 +99,7 @@ def _pairs(edge_index: Tensor, kinds: Tensor, size: Shape, relations: int, by_ty
         with lasting_tensors():
             sources, targets = edge_index
             for indices, end in ((sources, senders), (targets, receivers), (kinds, relations)):
-                if not (len(indices) and 0 <= indices.min() <= indices.max() < end):
+                if not is_in_range(indices, end):
                     raise ValueError("it has no edges, or an index or a type is out of range")
             keys, pair = torch.unique(kinds * receivers + targets, return_inverse=True)
             sources = kinds * senders + sources if by_type else sources
