@@ -4,14 +4,15 @@ torch has no public way to ask most of this, so the private ones are kept togeth
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeGuard
 
 import torch
 from torch import Tensor
 from torch._functorch.autograd_function import VmapInfo
-from torch.autograd import forward_ad
+from torch._functorch.utils import unwrap_dead_wrappers
+from torch.autograd import forward_ad, profiler
 from torch.utils._python_dispatch import _disable_current_modes
 
 # What an autograd Function keeps between its passes. torch has no type with its members.
@@ -30,6 +31,27 @@ def lasting_tensors() -> Iterator[None]:
     """Makes ordinary tensors, fit to be cached, even inside inference mode or torch.func."""
     with torch.inference_mode(False), torch.no_grad(), outside_torch_func():
         yield
+
+
+def makes_lasting_tensors() -> bool:
+    """Whether an operator without gradients has no need of `lasting_tensors`."""
+    return not (torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active())
+
+
+def quick_apply(function: type[torch.autograd.Function]) -> Callable[..., Tensor]:
+    """`function.apply` for calls that give every argument by position.
+
+    For a Function with `setup_context`, torch binds the arguments to the signature in each call,
+    which takes longer than a small graph's product.
+    """
+    native = super(torch.autograd.Function, function).apply  # type: ignore[misc]
+
+    def apply(*arguments: object) -> Tensor:
+        if torch._C._are_functorch_transforms_active():
+            return function.apply(*arguments)
+        return native(*unwrap_dead_wrappers(arguments))
+
+    return apply
 
 
 def is_traced() -> bool:
@@ -56,6 +78,18 @@ def is_dense(value: object) -> TypeGuard[Tensor]:
         return False
     return (
         value.is_cpu and value.layout == torch.strided and not (value.is_nested or value.is_neg())
+    )
+
+
+def is_unobserved() -> bool:
+    """Whether work that bypasses torch's dispatcher would be missed by nothing."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+        or torch._C._len_torch_dispatch_stack()
+        or profiler._is_profiler_enabled
     )
 
 

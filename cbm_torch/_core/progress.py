@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.modes import lasting_tensors, makes_lasting_tensors, unrecorded
 
 T = TypeVar("T")
 
@@ -31,6 +31,10 @@ class Progress:
         """Names the next stage, and returns the monitor for its native operator."""
         self.stage = stage
         return torch.from_numpy(self.cells)
+
+
+with lasting_tensors(), unrecorded():
+    _UNWATCHED = Progress().begin("working")  # nobody reads it, or asks it to stop
 
 
 def watch(build: Callable[[Progress], T], entries: int, show: bool | None) -> T:
@@ -63,6 +67,8 @@ def watch(build: Callable[[Progress], T], entries: int, show: bool | None) -> T:
 
 def interruptible(operator: Callable[..., T], work: int, *arguments: object) -> T:
     """Runs a native operator so that Ctrl-C can stop it, if `work` says that it may take long."""
+    if work < _LONG_BUILD_ENTRIES and makes_lasting_tensors():
+        return operator(*arguments, _UNWATCHED)
 
     def run(progress: Progress) -> T:
         with lasting_tensors():

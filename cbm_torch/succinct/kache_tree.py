@@ -1,6 +1,7 @@
 """The kache-tree. csrc/succinct/kache_tree.h describes the structure and its costs."""
 
 import itertools
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from cbm_torch._matrices.state import State
 from cbm_torch.succinct.base import Indices, SuccinctMatrix, broadcast, indices
 
 _UNION, _INTERSECTION, _DIFFERENCE, _PRODUCT = range(4)
+_combine = ops.kache_combine.default
 
 
 class _Storage(NamedTuple):
@@ -179,7 +181,7 @@ class KacheTree(SuccinctMatrix):
             ops.kache_check, state["nodes"], *stored
         )
 
-    @property
+    @cached_property
     def storage(self) -> _Storage:
         """What stands behind the tree. It is no part of the public API."""
         return _Storage(self._words, self._index, self._nodes, height_for(self.shape))
@@ -216,10 +218,9 @@ class KacheTree(SuccinctMatrix):
             verb = "multiply" if multiplies else "combine"
             raise ValueError(f"cannot {verb} matrices of shapes {self.shape} and {other.shape}")
         shape = self.shape[0], other.shape[1]
-        ours, theirs = self._nodes, other.storage.nodes
-        work = ours * theirs // 64 if multiplies else (ours + theirs) // 16
-        operands = *self.storage, *other.storage
-        parts = interruptible(ops.kache_combine, work, *operands, operation, height_for(shape))
+        a, b = self.storage, other.storage
+        work = a.nodes * b.nodes // 64 if multiplies else (a.nodes + b.nodes) // 16
+        parts = interruptible(_combine, work, *a, *b, operation, height_for(shape))
         return KacheTree(shape, parts)
 
 

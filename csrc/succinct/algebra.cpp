@@ -8,6 +8,7 @@
 #include <optional>
 
 #include "succinct/blocks.h"
+#include "succinct/sum.h"
 
 namespace cbm {
 namespace {
@@ -57,6 +58,7 @@ BitWriter in_parts(const Team& team, Work whole, int level, int height, Split sp
   return out;
 }
 
+// For an intersection or a difference, whose nodes may come out empty.
 struct Merger {
   const Team& team;
   const KacheTree &a, &b;
@@ -65,8 +67,8 @@ struct Merger {
   int64_t next_a, next_b;
 
   bool merge(int level, bool in_a, bool in_b) {
-    if (!in_b) return in_a && pass(a, next_a, level, operation != SetOperation::kIntersection);
-    if (!in_a) return pass(b, next_b, level, operation == SetOperation::kUnion);
+    if (!in_b) return in_a && pass(a, next_a, level, operation == SetOperation::kDifference);
+    if (!in_a) return pass(b, next_b, level, false);
     const unsigned x = a.signature(next_a++), y = b.signature(next_b++);
     if (level == kBlockLevel) return merge_block(x, y);
     team.poll();
@@ -81,9 +83,7 @@ struct Merger {
       const int k = __builtin_ctz(rest);
       const unsigned p = read_quarter(a, next_a, has_bit(x, k)),
                      q = read_quarter(b, next_b, has_bit(y, k));
-      const unsigned cells = operation == SetOperation::kUnion          ? p | q
-                             : operation == SetOperation::kIntersection ? p & q
-                                                                        : p & ~q;
+      const unsigned cells = operation == SetOperation::kIntersection ? p & q : p & ~q;
       signature |= write_quarter(out, cells) << k;
     }
     signature == 0 ? out.drop(kSignatureBits) : out.fill(position, signature);
@@ -177,8 +177,12 @@ BitWriter combine(const Team& team, const KacheTree& a, const KacheTree& b,
     }
   };
   const auto solve = [&](Nodes nodes, int level, BitWriter& out) {
-    Merger{team, a, b, operation, out, nodes.first, nodes.second}.merge(level, nodes.first != kNone,
-                                                                        nodes.second != kNone);
+    const auto [in_a, in_b] = nodes;
+    if (operation == SetOperation::kUnion) {
+      out = sum_of_subtrees(team, a, in_a, b, in_b, level);
+    } else {
+      Merger{team, a, b, operation, out, in_a, in_b}.merge(level, in_a != kNone, in_b != kNone);
+    }
   };
   const Nodes roots = {a.nodes > 0 ? 0 : kNone, b.nodes > 0 ? 0 : kNone};
   return in_parts(team, roots, a.height, a.height, split, solve);

@@ -10,6 +10,7 @@
 namespace cbm {
 
 using Word = uint64_t;
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "words are also read by the byte");
 
 constexpr int kNibbleBits = 4, kByteBits = 8, kWordBitsLog2 = 6, kWordBits = 1 << kWordBitsLog2;
 constexpr int kTopBit = kWordBits - 1;
@@ -51,6 +52,10 @@ inline Word bits_at(const Word* words, int64_t position) {
 
 class BitWriter {
  public:
+  BitWriter() = default;
+  // Only zeros may follow the first `size` bits.
+  BitWriter(std::vector<Word> words, int64_t size) : words_(std::move(words)), size_(size) {}
+
   int64_t size() const { return size_; }
   const Word* data() const { return words_.data(); }
 

@@ -33,20 +33,22 @@ inline Word boolean_product(Word a, Word b) {
   return product;
 }
 
+// For each set of quadrants under a node of level 2, how far each one's signature lies after the
+// node's own. An absent one is at the top bit, which readers clear.
+constexpr auto kChildShifts = [] {
+  std::array<std::array<uint8_t, 4>, 16> shifts{};
+  for (int set = 0; set < 16; ++set) {
+    for (int k = 0, place = 0; k < 4; ++k)
+      shifts[set][k] = has_bit(set, k) ? ++place * kSignatureBits : kTopBit;
+  }
+  return shifts;
+}();
+
 // The 16 cells under a node of level 2, in Z order, or none if it is not `present`. This and the
 // next have no branch, since a branch on each quadrant would mostly be mispredicted.
 inline unsigned read_quarter(const KacheTree& tree, int64_t& next, bool present) {
-  // Where the signatures of each set of quadrants go, as shifts: the top bit reads nothing.
-  static constexpr auto kShifts = [] {
-    std::array<std::array<uint8_t, 4>, 16> shifts{};
-    for (int set = 0; set < 16; ++set) {
-      for (int k = 0, place = 0; k < 4; ++k)
-        shifts[set][k] = has_bit(set, k) ? ++place * kSignatureBits : kTopBit;
-    }
-    return shifts;
-  }();
   const Word bits = bits_at(tree.words, next * kSignatureBits) & (-Word(present) >> 1);
-  const auto& shifts = kShifts[bits & kQuadrants];
+  const auto& shifts = kChildShifts[bits & kQuadrants];
   next += present + count_nibble(bits & kQuadrants);
   unsigned cells = 0;
   for (int k = 0; k < 4; ++k) cells |= (bits >> shifts[k] & kQuadrants) << kNibbleBits * k;

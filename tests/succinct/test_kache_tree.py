@@ -40,6 +40,23 @@ def test_algebra_against_scipy(rng):
         assert_holds(tree(a) @ tree(c), a.toarray().astype(np.float32) @ c.toarray())
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+def test_sums_of_every_density(threads, rng):
+    torch.set_num_threads(threads)
+    shapes = [((300, 200), d) for d in (1, 0.6, 0.1, 1e-2, 1e-3)] + [((2**30, 2**30), 1e-16)]
+    for shape, density in shapes:
+        for other in (density, density / 30):
+            counts = [int(d * shape[0] * shape[1]) for d in (density, other)]
+            cells = [tuple(rng.integers(side, size=count) for side in shape) for count in counts]
+            cells.append(tuple(map(np.append, *cells)))
+            a, b, both = (
+                cbm.KacheTree.from_scipy(sp.coo_array((np.ones(len(c[0])), c), shape))
+                for c in cells
+            )
+            assert a | b == b | a == both == both | a
+            assert (a | b).nnz == len(set(zip(*cells[2], strict=True)))
+
+
 def test_the_classic_tree_agrees(rng):
     for side in rng.choice(SIDES[:-1], 30):
         a, b = random_pattern(rng, side, side), random_pattern(rng, side, side)
