@@ -6,7 +6,7 @@ export PATH := $(CURDIR)/$(BIN):$(PATH)
 ENVIRONMENT := .venv/.installed
 LIBRARY := cbm_torch/_C.abi3.so
 NATIVE_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.h')
-BENCHMARKS ?= steps inference one_off overhead products weighted methods scaling pagerank succinct files distributed
+BENCHMARKS ?= steps inference one_off overhead products weighted methods builds scaling pagerank succinct files distributed
 
 .PHONY: build demo test lint format bench check-install fuzz sanitize test-torch-sparse
 

@@ -5,8 +5,10 @@ import multiprocessing
 import os
 import statistics
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +29,21 @@ SUITE = (
     "dblp-venues",
     "collab",
 )
+# What GNNs are commonly trained on. Few of these compress.
+COMMON = (
+    "cora",
+    "facebook",
+    "citeseer",
+    "amazon-photo",
+    "coauthor-cs",
+    "blogcatalog",
+    "minesweeper",
+    "lastfm",
+    "wn18rr",
+    "bitcoin-otc",
+    "metr-la",
+    "nci1",
+)
 RESULTS = Path(__file__).with_name("results")
 
 warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
@@ -38,7 +55,7 @@ def parser(description: str | None, graphs: Sequence[str] = SUITE) -> argparse.A
         "--graphs",
         nargs="+",
         default=graphs,
-        help="files, or names of .npz files in $CBM_TEST_DATA/graphs",
+        help="files, or names of .npz files in $CBM_TEST_DATA/graphs or tasks",
     )
     arguments.add_argument("--seconds", type=float, default=1.0, help="least time for each case")
     return arguments
@@ -53,6 +70,12 @@ def load(name: str) -> sp.csr_array:
     path = Path(name)
     if not path.is_file():
         path = data_folder() / "graphs" / f"{name}.npz"
+    if not path.is_file() and (task := data_folder() / "tasks" / f"{name}.npz").is_file():
+        with np.load(task) as arrays:
+            edges, nodes = arrays["edge_index"], int(arrays["num_nodes"])
+        return pattern(
+            sp.coo_array((np.ones(edges.shape[1]), tuple(edges)), (nodes, nodes)).tocsr()
+        )
     if not path.is_file():
         raise SystemExit(f"{path} is missing: set CBM_TEST_DATA, or pass files to --graphs")
     return pattern(cbm.read_graph(path).matrix)
@@ -66,6 +89,12 @@ def with_loops(matrix: sp.csr_array) -> tuple[sp.csr_array, Tensor]:
     """A + I, and D^-1/2."""
     matrix = pattern(matrix + sp.eye_array(matrix.shape[0], dtype=np.float32))
     return matrix, torch.from_numpy(matrix.sum(1)).rsqrt()
+
+
+def warm_up(*matrices: cbm.CompressedMatrix) -> None:
+    """As after a few steps of training, wide products then visit the rows by community."""
+    for matrix in matrices:
+        deque(islice(matrix.storage.plan.wide_products, 100), maxlen=0)
 
 
 def check_agreement(contenders: Mapping[str, Callable[[], Any]], tolerance: float = 1e-4) -> None:

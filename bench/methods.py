@@ -16,13 +16,13 @@ def main() -> None:
     report = harness.Report("methods")
     title = "Times fewer entries than CSR · MiB · build in ms · times as fast as stock"
     report.table(title, "Graph", *METHODS)
-    costs = []
     for name in args.graphs:
         matrix, scale = harness.with_loops(harness.load(name))
         x = torch.rand(len(scale), 128)
         stock = timing.stock_products(timing.torch_csr(matrix, scale), x)
         builds = {m: timing.timed(partial(cbm.compress, matrix, m)) for m in METHODS}
         ours = {m: partial(cbm.matmul, A.scale(scale, scale), x) for m, (_, A) in builds.items()}
+        harness.warm_up(*(A for _, A in builds.values()))
         harness.check_agreement(stock | ours)
         times = timing.race(stock | ours, args.seconds)
         fastest = min(times[key] for key in stock)
@@ -32,15 +32,6 @@ def main() -> None:
             for method, (seconds, A) in builds.items()
         ]
         report.row(name, *cells)
-        seconds, chosen = builds["auto"][0], builds["auto"][1].report()
-        gain = times["none"] / times["auto"]
-        products = round(seconds / times["sparse.mm"]), round(seconds / fastest)
-        costs.append((name, chosen.method, chosen.expected_gain, gain, *products))
-
-    columns = "Expected gain", "Measured gain", "Build, in sparse.mm", "Build, in fastest stock"
-    report.table('What "auto" chose, and its gain over "none"', "Graph", "Method", *columns)
-    for row in costs:
-        report.row(*row)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,4 @@
-"""A float64 vector product against SciPy and torch, and a whole PageRank against igraph."""
-
-import math
+"""PageRank against igraph's solve alone, from a SciPy matrix and from a compressed one."""
 
 import igraph
 import numpy as np
@@ -10,49 +8,44 @@ import cbm_torch as cbm
 from bench import harness
 from cbm_torch.cli import timing
 
-TOL = 1e-9  # which bounds the L1 error by 5.7e-9
+TOL, ERROR = 3e-9, 1e-8
 
 
-def measure(name: str, method: str, seconds: float) -> tuple[object, ...]:
+def measure(name: str, seconds: float) -> tuple[object, ...]:
     matrix = harness.load(name).astype(np.float64)
-    inward = matrix.T.tocsr()
-    build, A = timing.timed(lambda: cbm.compress(matrix, method))
-    At = A.T  # compressed during the first solve
-    first, scores = timing.timed(lambda: cbm.pagerank(A, tol=TOL))
+    A = cbm.compress(matrix)
     graph = igraph.Graph(matrix.shape[0], np.stack(matrix.nonzero(), 1), directed=True)
-    error = np.abs(scores.numpy() - graph.pagerank()).sum()
+    solves = {
+        "SciPy": lambda: cbm.pagerank(matrix, tol=TOL),
+        "compressed": lambda: cbm.pagerank(A, tol=TOL),
+    }
+    exact = graph.pagerank()
+    error = max(np.abs(solve().numpy() - exact).sum() for solve in solves.values())
+    if not error <= ERROR:
+        raise SystemExit(f"the scores of {name} differ from igraph's by {error:.1e}")
+    times = timing.race(solves | {"igraph": graph.pagerank}, seconds)
 
-    x, csr = torch.rand(matrix.shape[0], dtype=torch.float64), timing.torch_csr(inward)
+    inward, x = matrix.T.tocsr(), torch.rand(matrix.shape[0], dtype=torch.float64)
+    csr, At = timing.torch_csr(inward), A.T
     products = {
         "SciPy": lambda: inward @ x.numpy(),
         "torch": lambda: csr @ x,
         "ours": lambda: At @ x,
     }
     harness.check_agreement(products, 1e-12)
-    product = timing.race(products, seconds)
-    solve = timing.race(
-        {"igraph": graph.pagerank, "ours": lambda: cbm.pagerank(A, tol=TOL)}, seconds
-    )
-    saved = solve["igraph"] - solve["ours"]
-    return (
-        1e3 * product["ours"],
-        min(product["SciPy"], product["torch"]) / product["ours"],
-        1e3 * solve["ours"],
-        solve["igraph"] / solve["ours"],
-        f"{error:.0e}",
-        solve["igraph"] / (build + first),
-        max(1, math.ceil((build + first - solve["ours"]) / saved)) if saved > 0 else "never",
-    )
+    product = timing.race(products, seconds / 4)
+    gains = (times["igraph"] / times[way] for way in solves)
+    stock = min(product["SciPy"], product["torch"])
+    return 1e3 * times["igraph"], *gains, f"{error:.0e}", stock / product["ours"]
 
 
 def main() -> None:
-    args = harness.parser(__doc__, ["cnr-2000"]).parse_args()
+    args = harness.parser(__doc__, ("cnr-2000", *harness.SUITE)).parse_args()
     report = harness.Report("pagerank")
-    columns = "Product, ms", "Against faster CSR", "PageRank, ms", "Against igraph", "L1 error"
+    columns = "igraph, ms", "From SciPy", "Compressed", "L1 error", "One product, against CSR"
+    report.table("Times as fast", "Graph", *columns)
     for name in args.graphs:
-        report.table(name, "Method", *columns, "With compression", "Solves to pay")
-        for method in ("auto", "hybrid", "virtual", "window", "none"):
-            report.row(method, *measure(name, method, args.seconds))
+        report.row(name, *measure(name, args.seconds))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import torch
 
 from cbm_torch._compat.native import ops
 from cbm_torch._core.recipe import Recipe
-from cbm_torch._ops import kernel
+from cbm_torch._ops import kernel, layouts
 from cbm_torch._substitute import cache
 
 # Ranks that the tests start talk over loopback only.
@@ -35,9 +35,9 @@ def target(request, monkeypatch):
     monkeypatch.setattr(kernel, "target", kernel.TARGETS.index(request.param))
 
 
-@pytest.fixture(params=["walk", "sweep"])
+@pytest.fixture(params=["walk", "tour", "sweep"])
 def layout(request, monkeypatch):
-    monkeypatch.setattr(kernel, "sweeps", lambda plan, row_bytes: request.param == "sweep")
+    monkeypatch.setattr(layouts, "schedule_for", lambda plan, *_: getattr(plan, request.param))
 
 
 @pytest.fixture(params=["simd", "mkl"])
@@ -54,6 +54,14 @@ def products(monkeypatch):
     for name in ("run", "maximum", "run_lists"):
         run = getattr(kernel, name)
         monkeypatch.setattr(kernel, name, lambda *args, run=run: seen.append(args[0]) or run(*args))
+    directly = kernel.run_directly
+
+    def seen_if_answered(structure, *args):
+        out = directly(structure, *args)
+        seen.extend([] if out is None else [structure])
+        return out
+
+    monkeypatch.setattr(kernel, "run_directly", seen_if_answered)
     for name in ("find_top", "weigh_heads", "attend"):
         run = getattr(ops, name)
         monkeypatch.setattr(ops, name, lambda *args, run=run: seen.append(args[0]) or run(*args))

@@ -1,5 +1,6 @@
 """Loads the C++ library, whose operators are defined in csrc/bindings."""
 
+import ctypes
 from pathlib import Path
 
 import torch
@@ -12,6 +13,10 @@ if not _LIBRARY.exists():
     )
 torch.ops.load_library(str(_LIBRARY))
 ops = torch.ops.cbm_native
+
+# Like an operator, it runs without Python's lock. See csrc/bindings/product.cpp.
+multiply_directly = ctypes.CDLL(str(_LIBRARY)).cbm_multiply
+multiply_directly.restype = ctypes.c_bool
 
 # Rows, columns and shared sums are numbered in 32 bits.
 MAX_SIZE = 2**31 - 2

@@ -7,8 +7,11 @@ Every compressor makes one, and one kernel runs them all. CSR is the plan with n
 shared sums.
 """
 
+import itertools
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -104,15 +107,32 @@ class Plan:
 
     @cached_property
     def walk(self) -> Tensor:
-        """The schedule that reads x in place. csrc/schedule/schedule.h describes both layouts."""
+        """The schedule that reads x in place. csrc/schedule/schedule.h describes the layouts."""
         with lasting_tensors():
-            return ops.schedule(*self.fields, False)
+            return ops.schedule(*self.fields, False, False)
+
+    @cached_property
+    def tour(self) -> Tensor:
+        """A walk that visits rows community by community, and gives the same bits."""
+        self.__dict__.pop("walk", None)  # most plans serve one width, and need not keep both
+        with lasting_tensors():
+            return ops.schedule(*self.fields, False, True)
+
+    @cached_property
+    def wide_products(self) -> Iterator[int]:
+        """Counts the products that a tour would speed up."""
+        return itertools.count()
 
     @cached_property
     def sweep(self) -> Tensor:
         """The schedule that works on a compact copy of x."""
         with lasting_tensors():
-            return ops.schedule(*self.fields, True)
+            return ops.schedule(*self.fields, True, False)
+
+    @cached_property
+    def calls(self) -> dict[Hashable, Any]:
+        """Products that cbm_torch/_ops/direct.py has checked and made ready."""
+        return {}
 
     @cached_property
     def edges(self) -> Edges:
@@ -121,13 +141,23 @@ class Plan:
             rows = torch.repeat_interleave(self.indptr.diff()).int()
         return Edges.of(rows, self.terms, (self.rows, self.columns))
 
+    def __reduce__(self) -> tuple[type, tuple[Tensor, Tensor, Tensor, int]]:
+        """What was derived stays behind, since some of it holds addresses."""
+        return Plan, self.fields
+
     @property
     def is_plain(self) -> bool:
         return not (self.sums or self.links or self.subtracts)
 
-    def transposed(self) -> "Plan":
-        """Of a plain plan. A symmetric one is its own, and so shares its schedules."""
+    def transposed(self, min_gain: int = 0) -> "Plan":
+        """This plan run backwards, without the short sums that save fewer entries than this.
+
+        A plain, symmetric plan is its own transpose, and so shares its schedules.
+        """
         with lasting_tensors():
+            if not self.is_plain:
+                indptr, terms, parent = ops.reverse(*self.fields, min_gain)
+                return Plan(indptr, terms, parent, self.rows)
             indptr, terms = ops.transpose(self.indptr, self.terms, self.columns)
             same = self.rows == self.columns and torch.equal(terms, self.terms)
             if same and torch.equal(indptr, self.indptr):

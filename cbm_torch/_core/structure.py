@@ -11,6 +11,8 @@ from torch.func import debug_unwrap
 
 from cbm_torch._compat.modes import lasting_tensors
 from cbm_torch._compat.native import ops
+from cbm_torch._core import transposes
+from cbm_torch._core.compressors.cost import cost
 from cbm_torch._core.csr import with_diagonal
 from cbm_torch._core.format_version import FIRST_VERSION, check_version
 from cbm_torch._core.plan import Plan, cut, join
@@ -36,7 +38,7 @@ class Variant(NamedTuple):
 
 
 class Structure:
-    """Compresses each variant at first need, and keeps it. Scaled matrices share one structure.
+    """Derives each variant at first need, and keeps it. Scaled matrices share one structure.
 
     The plan and `header`, a JSON object, are all there is to store.
     """
@@ -46,6 +48,8 @@ class Structure:
         self.header = header
         self._variants: dict[Variant, Plan] = {Variant(): plan}
         self._parts: list[tuple[Structure, Variant]] = []
+        # For each plan that runs backwards, how much more of x it takes before it is replaced.
+        self._columns_left: dict[Variant, float] = {}
 
     @staticmethod
     def described(
@@ -89,7 +93,7 @@ class Structure:
         """The matrices side by side along the diagonal, with no new compression."""
         plan = join([structure.plan_for(variant) for structure, variant in parts])
         symmetric = all(structure.symmetric for structure, _ in parts)
-        # A copy in another process has lost the parts, and leaves its variants uncompressed.
+        # A copy in another process has lost the parts, and compresses no variant anew.
         version = max(structure.version for structure, _ in parts)
         joined = Structure.described(plan, UNCOMPRESSED, symmetric, version)
         joined._parts = parts
@@ -137,6 +141,17 @@ class Structure:
             variant, self._derive(variant)
         )
 
+    def count_product(self, variant: Variant, x: Tensor) -> None:
+        """Compresses a transpose once the products with it have lost as much time as that takes."""
+        left = self._columns_left.pop(variant, None)  # of threads that race, one gets it
+        if left is None:
+            return
+        left -= x.numel() / self.plan.rows
+        if left > 0:
+            self._columns_left[variant] = left
+        else:
+            self._variants[variant] = min(self.plan_for(variant), self._compress(variant), key=cost)
+
     def counts(self, variant: Variant) -> sp.csr_array:
         counts = self.plan.to_csr()
         if variant.diagonal != AS_IS:
@@ -153,9 +168,18 @@ class Structure:
         square = all(part.plan.rows == part.plan.columns for part, _ in self._parts)
         if self._parts and (square or variant.diagonal == AS_IS):
             return join([part.plan_for(own.then(variant)) for part, own in self._parts])
+        if variant.transposed:
+            plan = self.plan_for(variant.flipped())
+            if backwards := transposes.backwards(plan, for_speed=self.recipe.method == "auto"):
+                if self.recipe.method != "none" and (
+                    columns := transposes.columns_to_repay(plan, backwards)
+                ):
+                    self._columns_left[variant] = columns
+                return backwards
+        return self._compress(variant)
+
+    def _compress(self, variant: Variant) -> Plan:
         recipe = self.recipe._replace(subtract=False) if variant.add_only else self.recipe
-        if recipe.method == "none" and variant == Variant(transposed=True) and self.plan.is_plain:
-            return self.plan.transposed()
         return recipe.apply(self.counts(variant))
 
     def _register(self) -> "Structure":

@@ -3,12 +3,15 @@
 import numpy as np
 import scipy.sparse as sp
 import torch
+from torch import Tensor
 
 from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.native import ops
 from cbm_torch._core import csr
 from cbm_torch._core.format_version import FIRST_VERSION, WEIGHTED_VERSION
 from cbm_torch._core.plan import NO_PARENT, Plan
-from cbm_torch._core.recipe import Recipe
+from cbm_torch._core.recipe import UNCOMPRESSED, Recipe
+from cbm_torch._core.rows import Rows
 from cbm_torch._core.structure import Structure, Variant, is_symmetric
 from cbm_torch._core.types import Shape
 from cbm_torch._core.weights import Factors, factor, factor_edges, has_few_repeats, symmetrized
@@ -30,6 +33,21 @@ def from_cells(
     if is_coarse and is_symmetric(factors.counts) and _equals_its_transpose(matrix):
         factors = symmetrized(factors)
     return from_factors(factors._replace(weighted=weighted), recipe, progress)
+
+
+def uncompressed(matrix: sp.csr_array) -> LocalStorage:
+    """For a canonical matrix that is to be used too little for any search to pay."""
+    if (matrix.data == 1).all():
+        return from_factors(Factors(matrix), UNCOMPRESSED)
+    return _valued(matrix.indptr, matrix.indices, matrix.data, matrix.shape, UNCOMPRESSED)
+
+
+def from_references(matrix: sp.csr_array, references: Tensor) -> LocalStorage:
+    """For a 0/1 matrix each of whose rows names an earlier one that it resembles, or none."""
+    with lasting_tensors():
+        indptr, terms, parent = ops.deltas(*Rows.of(matrix).fields, references)
+    plan, recipe = Plan(indptr, terms, parent, matrix.shape[1]), Recipe.checked("window")
+    return LocalStorage(Structure.described(plan, recipe, is_symmetric(matrix)), Variant())
 
 
 def from_entries(

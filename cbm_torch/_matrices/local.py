@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import varies
+from cbm_torch._compat.modes import is_unobserved, varies
 from cbm_torch._core.csr import to_edge_index
 from cbm_torch._core.plan import Plan
 from cbm_torch._core.structure import Structure, Variant
@@ -93,11 +93,15 @@ class LocalStorage(Storage):
     def multiply(
         self, x: Tensor, reduce: str = "sum", backend: str = "auto", bias: Tensor | None = None
     ) -> Tensor:
+        structure, variant = self.structure, self.variant
+        if reduce == "sum" and backend == "auto" and is_unobserved():
+            out = kernel.run_directly(structure, variant, x, self.left, self.right, bias)
+            if out is not None:
+                return out
         check_operand(x, self.shape)
         check_choices(x, reduce, backend)
         if x.is_sparse:
             return self._multiply_sparse(x, reduce, backend)
-        structure, variant = self.structure, self.variant
         if reduce in ("max", "min"):
             out = extrema.extremum(structure, variant, x, self.left, self.right, reduce == "max")
             return out if bias is None else out + bias

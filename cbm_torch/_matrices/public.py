@@ -41,7 +41,7 @@ class Matrix:
 
     @property
     def T(self: M) -> M:
-        """The transpose. Unless the matrix is symmetric, it is compressed at first need."""
+        """The transpose. Its plan is derived from this one's at first need, in linear time."""
         return type(self)(self.storage.T)
 
     def __matmul__(self, x: Tensor) -> Tensor:

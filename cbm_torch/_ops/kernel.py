@@ -5,18 +5,18 @@ import os
 import torch
 from torch import Tensor
 
+from cbm_torch._compat.modes import is_unobserved
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.edges import Edges
-from cbm_torch._core.plan import Plan
 from cbm_torch._core.structure import Structure, Variant
 from cbm_torch._core.types import OptTensor
+from cbm_torch._ops import direct, layouts
 
 # The instruction sets that this processor runs. The last is the default.
 TARGETS = ("baseline", "avx2", "avx512")[: ops.target_count()]
 HAS_MKL: bool = ops.has_mkl()
-_MKL_TARGET, _AVX512 = -1, 2
-_ONE_NUMBER, _AVX2_REGISTER, _CACHE_LINE = 8, 32, 64  # bytes
+_MKL_TARGET = -1
 _SUM, _MAX, _OR = range(3)
 _multiply = ops.multiply.default
 
@@ -31,22 +31,19 @@ def _chosen_target() -> int:
 target = _chosen_target()
 
 
-def sweeps(plan: Plan, row_bytes: int) -> bool:
-    """Whether copying x into a compact panel first will pay.
-
-    The layouts add in different orders, so the choice must not depend on the threads.
-    """
-    if row_bytes <= _ONE_NUMBER:
-        return True
-    if row_bytes <= (_CACHE_LINE if target == _AVX512 else _AVX2_REGISTER):  # one register
-        # A walk sorts unrelated rows by length too, so a sweep has less to offer those.
-        return plan.reuse >= (2 if plan.links else 8)
-    # Wide rows gain on dense graphs, as long as a panel of the copy fits in the caches.
-    if plan.reuse < 48:
-        return False
-    if target == _AVX512:  # where a walk is so quick that the copy must also align the rows
-        return row_bytes % _CACHE_LINE != 0 and plan.columns <= 2**14
-    return plan.columns <= 2**18
+def run_directly(
+    structure: Structure,
+    variant: Variant,
+    x: Tensor,
+    left: OptTensor,
+    right: OptTensor,
+    bias: OptTensor,
+) -> OptTensor:
+    """As `run`, for operands that nobody has checked. None unless they are of the usual kind."""
+    out = direct.multiply(structure.plan_for(variant), target, x, left, right, bias)
+    if out is not None and variant.transposed:
+        structure.count_product(variant, x)
+    return out
 
 
 def run(
@@ -59,13 +56,18 @@ def run(
     bias: Tensor | None,
 ) -> Tensor:
     """diag(left) A diag(right) x + bias. The vectors have the type in which x is summed."""
+    structure.count_product(variant, x)
     plan = structure.plan_for(variant)
+    if backend != "mkl" and is_unobserved():
+        out = direct.multiply(plan, target, x, left, right, bias)
+        if out is not None:
+            return out
     width = x.shape[-1] if x.dim() > 1 else 1
     x, spare = _operands(x, plan.rows, contiguous=backend == "mkl")
     if backend == "mkl":
         out, trusted = _multiply(plan.walk, x, left, right, bias, None, _SUM, _MKL_TARGET, spare)
     else:
-        schedule = plan.sweep if sweeps(plan, width * x.itemsize) else plan.walk
+        schedule = layouts.schedule_for(plan, width * x.itemsize, target)
         out, trusted = _multiply(schedule, x, left, right, bias, None, _SUM, target, spare)
     if trusted:
         return out

@@ -4,7 +4,6 @@ Eager code goes through an autograd Function, which torch.func can transform. to
 torch.export see the operator `cbm_torch::product`, whose arguments are the plan's own tensors.
 """
 
-import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,6 +19,7 @@ from cbm_torch._compat.modes import (
     is_eager,
     is_legacy_batch,
     is_traced,
+    quick_apply,
     varies,
 )
 from cbm_torch._core.structure import Structure, Variant
@@ -46,7 +46,7 @@ def product(
         return _scaled_outside(structure, variant, backend, x, left, right, bias)
     if is_traced() or is_legacy_batch(x):
         return _operator(x, left, right, bias, *operator_arguments(structure, variant), backend)
-    return _Product.apply(x, left, right, bias, (structure, variant, backend))
+    return _apply(x, left, right, bias, (structure, variant, backend))
 
 
 def nothing_watches(x: Tensor, *vectors: OptTensor) -> bool:
@@ -179,8 +179,7 @@ class _Product(torch.autograd.Function):
         return (product(structure, variant, backend, x, left, right) + bias).to(x.dtype), 0
 
 
-# `apply` works this out anew in each call, which takes longer than a small graph's product.
-_Product.forward.__signature__ = inspect.signature(_Product.forward)  # type: ignore[attr-defined]
+_apply = quick_apply(_Product)
 
 
 def operator_arguments(structure: Structure, variant: Variant) -> tuple[Any, ...]:

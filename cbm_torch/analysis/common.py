@@ -2,15 +2,21 @@
 
 import numbers
 from collections.abc import Callable
+from typing import TypeAlias
 
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from cbm_torch._core.csr import to_csr
 from cbm_torch._matrices.base import ALONE, Holders
+from cbm_torch._matrices.build import uncompressed
 from cbm_torch._matrices.public import M, Matrix
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
 
 Iterate = Tensor | tuple[Tensor, ...]
+SciPyMatrix: TypeAlias = sp.sparray | sp.spmatrix
+Links: TypeAlias = CompressedMatrix | SciPyMatrix
 
 
 class ConvergenceError(RuntimeError):
@@ -43,6 +49,13 @@ def not_converged(name: str, residual: float, tol: float, last: Iterate) -> Conv
     )
 
 
+def column_totals(x: Tensor) -> Tensor:
+    """`x.sum(0)`. torch would share a single sum among threads, and so round it by their number."""
+    if x.shape[1:].numel() != 1:
+        return x.sum(0)
+    return x.new_full(x.shape[1:], x.numpy().sum())
+
+
 def iterate(
     step: Callable[[Tensor], Tensor], x: Tensor, tol: float, max_iter: int, holders: Holders = ALONE
 ) -> tuple[Tensor, float]:
@@ -50,21 +63,25 @@ def iterate(
     residual = float("inf")
     for _ in range(max_iter):
         previous, x = x, step(x)
-        residual = float(holders.total(previous.sub_(x).abs_().sum(0)).max())
+        residual = float(holders.total(column_totals(previous.sub_(x).abs_())).max())
         if residual <= tol:
             break
     return x, residual
 
 
-def check_type(A: object, kind: type = CompressedMatrix) -> None:
+def as_matrix(A: object, kind: type[M]) -> M:
+    """A SciPy matrix is taken as it is, since one solve does not repay compression."""
+    if sp.issparse(A):
+        A = CompressedMatrix(uncompressed(to_csr(A)))
     if not isinstance(A, kind):
         advice = "see compress()" if matrix_inside(A) is None else "pass adj_t.matrix.T"
-        raise TypeError(f"A must be a CompressedMatrix, not {type(A).__name__}; {advice}")
+        kinds = "a CompressedMatrix or a SciPy sparse matrix"
+        raise TypeError(f"A must be {kinds}, not {type(A).__name__}; {advice}")
+    return A
 
 
-def constant(A: M, square: bool = True, kind: type = CompressedMatrix) -> M:
+def constant(A: M, square: bool = True) -> M:
     """The matrix with its scales in float64 and out of autograd's sight."""
-    check_type(A, kind)
     if square and A.shape[0] != A.shape[1]:
         raise ValueError(f"A must be square, not {A.shape[0]} × {A.shape[1]}")
     scales = [None if s is None else s.detach().double() for s in (A.storage.left, A.storage.right)]
@@ -73,9 +90,13 @@ def constant(A: M, square: bool = True, kind: type = CompressedMatrix) -> M:
     return type(A)(A.storage.with_scales(*scales))
 
 
-def links(A: M, kind: type = CompressedMatrix) -> M:
+def links(A: Links) -> CompressedMatrix:
+    return as_weights(as_matrix(A, CompressedMatrix))
+
+
+def as_weights(A: M) -> M:
     """A square matrix whose entries can be a walk's weights."""
-    A = constant(A, kind=kind)
+    A = constant(A)
     if not is_nonnegative(A):
         raise ValueError(
             "A's weights and scales must not be negative, as they weigh the links of a walk"

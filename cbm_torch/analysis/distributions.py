@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from cbm_torch._matrices.base import ALONE, Holders
+from cbm_torch.analysis.common import column_totals
 
 Weights = Tensor | ArrayLike | Mapping[int, float]
 
@@ -45,7 +46,7 @@ def normalised(weights: Tensor, name: str, holders: Holders = ALONE) -> Tensor:
     if not largest.all():
         raise ValueError(f"{name} is all zero; give at least one node some weight")
     weights = (weights / largest).contiguous()  # so that the sum cannot overflow
-    return weights.div_(holders.total(weights.sum(0)))
+    return weights.div_(holders.total(column_totals(weights)))
 
 
 def _checked(weights: Tensor | ArrayLike, name: str) -> Tensor:

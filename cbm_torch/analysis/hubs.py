@@ -14,14 +14,13 @@ from torch import Tensor
 from cbm_torch.analysis import common
 from cbm_torch.analysis.common import inverse
 from cbm_torch.analysis.virtual_graph import VirtualGraph
-from cbm_torch.matrix import CompressedMatrix
 
 Scores = tuple[Tensor, Tensor]
 # The chance of standing still, without which a walk between hubs and authorities is periodic.
 _LAZINESS = 0.25
 
 
-def hits(A: CompressedMatrix, tol: float = 1e-10, *, max_iter: int = 1000) -> Scores:
+def hits(A: common.Links, tol: float = 1e-10, *, max_iter: int = 1000) -> Scores:
     """(hubs, authorities): the top singular vectors of A, in float64, each adding up to 1.
 
     A graph without links gives zeros.
@@ -61,7 +60,7 @@ def hits(A: CompressedMatrix, tol: float = 1e-10, *, max_iter: int = 1000) -> Sc
 
 
 def salsa(
-    A: CompressedMatrix, tol: float = 1e-10, method: str = "direct", *, max_iter: int = 100_000
+    A: common.Links, tol: float = 1e-10, method: str = "direct", *, max_iter: int = 100_000
 ) -> Scores:
     """(hubs, authorities): where a walk settles that follows links forwards and back in turn.
 
@@ -130,4 +129,4 @@ def _share_by_component(scores: Tensor, degrees: Tensor, component: Tensor) -> T
 
 def _unit(x: Tensor) -> Tensor:
     x = x.clamp(min=0)  # a plan that subtracts can leave -1e-20 where the score is 0
-    return x / x.sum()
+    return x / common.column_totals(x)

@@ -9,13 +9,12 @@ from torch import Tensor
 
 from cbm_torch.analysis import common
 from cbm_torch.analysis.distributions import named_weights, normalised
-from cbm_torch.matrix import CompressedMatrix
 
 Seeds = Tensor | ArrayLike | Set[int] | Mapping[int, float]
 
 
 def local_pagerank(
-    A: CompressedMatrix, seeds: Seeds, damping: float = 0.85, tol: float = 1e-6
+    A: common.Links, seeds: Seeds, damping: float = 0.85, tol: float = 1e-6
 ) -> Tensor:
     """Personalised PageRank whose work follows the part of the graph that it touches.
 
@@ -60,7 +59,7 @@ def local_pagerank(
         settled_nodes.append(active)
         settled.append((1 - damping) * mass)
         moved = A.T @ vector([active], [damping * mass * common.inverse(degrees[active])])
-        stuck = damping * mass[degrees[active] == 0].sum()
+        stuck = damping * common.column_totals(mass[degrees[active] == 0])
         waiting = vector(
             [nodes[~pushes], moved.indices()[0], homes],
             [held[~pushes], moved.values(), stuck * weights],

@@ -10,7 +10,8 @@ from cbm_torch._compat.native import ops
 from cbm_torch._core.types import OptTensor
 from cbm_torch._matrices.public import Matrix
 from cbm_torch._ops import kernel
-from cbm_torch.analysis import common
+from cbm_torch.analysis import common, gauss_seidel
+from cbm_torch.analysis.common import column_totals
 from cbm_torch.analysis.distributions import Weights, node_weights, normalised
 from cbm_torch.analysis.virtual_graph import VirtualGraph
 from cbm_torch.matrix import CompressedMatrix
@@ -28,7 +29,7 @@ class _DeadEnds(NamedTuple):
 
 
 def pagerank(
-    A: Matrix,
+    A: Matrix | common.SciPyMatrix,
     damping: float = 0.85,
     personalization: Weights | None = None,
     tol: float = 1e-10,
@@ -43,14 +44,15 @@ def pagerank(
     As in NetworkX, a repeated link counts each time. A's weights and scales weigh the links.
 
     Args:
-        A: a square matrix in which A[i, j] counts or weighs the links i → j. If it is sharded,
-            vectors and the result are this rank's part.
+        A: a square matrix in which A[i, j] counts or weighs the links i → j: compressed, or from
+            SciPy. If it is sharded, vectors and the result are this rank's part.
         damping: the chance of following a link rather than jumping.
         personalization: where jumps land: weights of shape [nodes], a dict from node to weight, or
             [nodes, k] to solve k problems at once. By default, anywhere.
         tol: bounds the L1 change of the last step. The L1 error of "power" is then at most
             tol · damping / (1 - damping).
-        method: "power", or "markov", which walks the graph of virtual nodes itself.
+        method: "power", which takes Gauss–Seidel passes where those are quicker; or "markov",
+            which walks the graph of virtual nodes itself.
         dangling: where the nodes without links lead, in the same forms; one vector serves all k
             problems. By default, where jumps land.
         start: a first guess, such as the scores before the graph changed.
@@ -62,10 +64,10 @@ def pagerank(
     >>> cbm.pagerank(cbm.from_edge_index(torch.tensor([[0, 1], [1, 0]])))
     tensor([0.5000, 0.5000], dtype=torch.float64)
     """
-    common.check_type(A, Matrix)
+    A = common.as_matrix(A, Matrix)
     holders, nodes = A.storage.holders, A.storage.sides[0]
     with holders.together() as facts:
-        A = common.links(A, Matrix)
+        A = common.as_weights(A)
         common.check_damping(damping)
         common.check_limits(tol, max_iter)
         common.check_method(method, "power", "markov")
@@ -86,6 +88,11 @@ def pagerank(
     if A.shape[0] == 0 or 0 in x.shape[1:]:
         return x.clone()
     jump, x = normalised(jump, "personalization", holders), normalised(x, "start", holders)
+    uneven = None if personalization is None else jump
+    is_simple = method == "power" and x.dim() == 1 and landing is None
+    if is_simple and gauss_seidel.solve(A, damping, uneven, x, tol, max_iter):
+        return x.div_(column_totals(x))
+
     degrees, dead_ends = A.storage.weighted_row_sums(), None
     if landing is not None:
         landing = normalised(landing, "dangling", holders)
@@ -95,13 +102,12 @@ def pagerank(
         x, residual = _markov(A, damping, jump, dead_ends, x, tol, max_iter)
     else:
         inward = A.T.scale(right=damping * common.inverse(degrees))
-        if x.dim() == 1 and dead_ends is None and _is_only_a_plan(inward):
-            uneven = None if personalization is None else jump
+        if is_simple and _is_only_a_plan(inward):
             residual = _surf_in_place(inward, damping, uneven, x, tol, max_iter)
         else:
             x, residual = _surf(inward, jump, dead_ends, x, tol, max_iter)
     x.clamp_(min=0)  # a plan that subtracts can leave -1e-20 where the score is 0
-    x /= holders.total(x.sum(0))
+    x /= holders.total(column_totals(x))
     if not residual <= tol:
         raise common.not_converged("PageRank", residual, tol, x)
     return x
@@ -172,10 +178,11 @@ def _surf(
     def step(x: Tensor) -> Tensor:
         moved = inward @ x
         if dead_ends is not None:
-            stranded = inward.storage.holders.total(x[dead_ends.nodes].sum(0))
+            stranded = inward.storage.holders.total(column_totals(x[dead_ends.nodes]))
             moved.addcmul_(dead_ends.landing, stranded, value=dead_ends.damping)
-        moved.addcmul_(jump, inward.storage.holders.total(x.sum(0) - moved.sum(0)))
+        jumping = column_totals(x) - column_totals(moved)
+        moved.addcmul_(jump, inward.storage.holders.total(jumping))
         # A chain whose links all pass through virtual nodes is nearly periodic, unless it is lazy.
-        return moved.lerp_(x, 0.25).div_(moved[:real].sum(0)) if real else moved
+        return moved.lerp_(x, 0.25).div_(column_totals(moved[:real])) if real else moved
 
     return common.iterate(step, x, tol, max_iter, inward.storage.holders)

@@ -23,7 +23,7 @@ _TIE = 1e-6
 
 
 def eigenvectors(
-    A: CompressedMatrix, k: int = 1, tol: float = 1e-10, *, max_iter: int = 1000
+    A: common.Links, k: int = 1, tol: float = 1e-10, *, max_iter: int = 1000
 ) -> tuple[Tensor, Tensor]:
     """The k eigenvalues with the largest real parts, largest first, and their vectors as columns.
 
@@ -66,7 +66,7 @@ def eigenvectors(
 
 
 def singular_vectors(
-    A: CompressedMatrix, k: int = 1, tol: float = 1e-10, *, max_iter: int = 1000
+    A: common.Links, k: int = 1, tol: float = 1e-10, *, max_iter: int = 1000
 ) -> tuple[Tensor, Tensor, Tensor]:
     """(U, s, V) for the k largest singular values, largest first: A V = U diag(s). Any shape.
 
@@ -109,7 +109,7 @@ def singular_vectors(
 
 
 def laplacian_eigenvectors(
-    A: CompressedMatrix, k: int = 2, tol: float = 1e-8, *, max_iter: int = 5000
+    A: common.Links, k: int = 2, tol: float = 1e-8, *, max_iter: int = 5000
 ) -> tuple[Tensor, Tensor]:
     """The k smallest eigenvalues of D - A, smallest first, and their vectors as columns.
 
@@ -184,10 +184,8 @@ def _check_residuals(
         raise common.not_converged(name, residual, tol, found)
 
 
-def _checked(
-    A: CompressedMatrix, k: int, tol: float, max_iter: int, square: bool
-) -> CompressedMatrix:
-    A = common.constant(A, square)
+def _checked(A: common.Links, k: int, tol: float, max_iter: int, square: bool) -> CompressedMatrix:
+    A = common.constant(common.as_matrix(A, CompressedMatrix), square)
     common.check_limits(tol, max_iter)
     common.check_count(k, "k", 1)
     if k > min(A.shape):

@@ -13,7 +13,7 @@ _BITS = 32
 _BITS_SET = np.array([bin(value).count("1") for value in range(256)], np.uint8)
 
 
-def random_walk(A: CompressedMatrix, start: Weights, steps: int) -> Tensor:
+def random_walk(A: common.Links, start: Weights, steps: int) -> Tensor:
     """Where a random walk is after so many steps. It stays at a node that has no links.
 
     Args:
@@ -40,7 +40,7 @@ def random_walk(A: CompressedMatrix, start: Weights, steps: int) -> Tensor:
 
 
 def neighbourhood_sizes(
-    A: CompressedMatrix, steps: int, *, sketches: int = 64, seed: int = 0
+    A: common.Links, steps: int, *, sketches: int = 64, seed: int = 0
 ) -> Tensor:
     """An estimate of how many nodes each node reaches within so many steps, itself included.
 
@@ -61,7 +61,7 @@ def neighbourhood_sizes(
     >>> cbm.neighbourhood_sizes(path, steps=2, sketches=1024).round().tolist()
     [3.0, 2.0, 1.0]
     """
-    A = common.constant(A)
+    A = common.constant(common.as_matrix(A, CompressedMatrix))
     common.check_count(steps, "steps")
     common.check_count(sketches, "sketches", 1)
     nodes, sketches = A.shape[0], sketches + sketches % 2  # two to a word

@@ -4,12 +4,16 @@ import re
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
+from torch import Tensor
 
 from cbm_torch._compat.native import ops
 from cbm_torch._core.csr import from_lists
 from cbm_torch._core.progress import interruptible
+from cbm_torch._matrices.build import from_references
 from cbm_torch.io.graph import Graph, check_claim, numbered
 from cbm_torch.io.text import as_tensor
+from cbm_torch.matrix import CompressedMatrix
 
 _DEFAULT_CODES = {
     "OUTDEGREES_GAMMA",
@@ -30,6 +34,16 @@ def files(path: Path) -> tuple[Path, Path]:
 
 
 def read(path: Path) -> Graph:
+    return numbered(_decode(path)[0], 0)
+
+
+def load(path: Path) -> CompressedMatrix:
+    """With the stored references as its plan, after Francisco et al., "Graph Compression for
+    Adjacency-Matrix Multiplication"."""
+    return CompressedMatrix(from_references(*_decode(path)))
+
+
+def _decode(path: Path) -> tuple[sp.csr_array, Tensor]:
     graph, description = files(path)
     if not description.is_file():
         raise ValueError(f"a BVGraph needs {description.name} beside it")
@@ -60,5 +74,7 @@ def read(path: Path) -> Graph:
     check_claim(nodes, arcs, min(nodes**2, _FREE_ARCS + _ARCS_PER_BIT * bits))
     settings = map(number, ("windowsize", "minintervallength", "zetak"))
     data = as_tensor(graph.read_bytes())
-    indptr, indices = interruptible(ops.read_bvgraph, arcs, data, nodes, arcs, *settings)
-    return numbered(from_lists(indptr.numpy(), indices.numpy(), np.ones(arcs, np.int32), nodes), 0)
+    indptr, indices, references = interruptible(
+        ops.read_bvgraph, arcs, data, nodes, arcs, *settings
+    )
+    return from_lists(indptr.numpy(), indices.numpy(), np.ones(arcs, np.int32), nodes), references

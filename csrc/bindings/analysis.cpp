@@ -1,4 +1,5 @@
 // Operators for link analysis.
+#include "analysis/gauss_seidel.h"
 #include "analysis/pagerank.h"
 #include "bindings/tensors.h"
 #include "kernels/product.h"
@@ -6,6 +7,22 @@
 
 namespace cbm {
 namespace {
+
+const double* numbers(const Tensor& vector, int64_t count) {
+  require(vector.numel() == count, "each vector", "must have a number for each node or link");
+  return as_span<double>(vector, "each vector").begin();
+}
+
+bool gauss_seidel_op(Tensor indptr, Tensor sources, std::optional<Tensor> weights, Tensor degrees,
+                     Tensor x, std::optional<Tensor> jump, double damping, double tol,
+                     int64_t passes, Tensor monitor) {
+  const ListsView lists = as_lists_below(indptr, sources, indptr.numel() - 1);
+  const InwardLinks links = {lists, weights ? numbers(*weights, lists.total()) : nullptr,
+                             numbers(degrees, lists.size())};
+  const Surfer surfer = {jump ? numbers(*jump, lists.size()) : nullptr, damping};
+  return gauss_seidel(watched_team(monitor), links, surfer, tol, passes,
+                      const_cast<double*>(numbers(x, lists.size())));
+}
 
 double pagerank_op(Tensor words, Tensor x, std::optional<Tensor> left, Tensor right,
                    std::optional<Tensor> jump, double damping, double tol, int64_t steps,
@@ -16,11 +33,7 @@ double pagerank_op(Tensor words, Tensor x, std::optional<Tensor> left, Tensor ri
       "the schedule", "must be a square sweep");
   require(target >= 0 && target < int64_t(supported_targets().size()), "target",
           "is not supported here");
-  const auto data = [&](const Tensor& vector) {
-    require(vector.numel() == schedule.header.rows, "each vector",
-            "must have a number for each node");
-    return as_span<double>(vector, "each vector").begin();
-  };
+  const auto data = [&](const Tensor& vector) { return numbers(vector, schedule.header.rows); };
   const PageRank problem = {const_cast<double*>(data(x)), left ? data(*left) : nullptr, data(right),
                             jump ? data(*jump) : nullptr, damping};
   return power_steps(schedule, problem, tol, steps, supported_targets()[target], usable_threads());
@@ -47,11 +60,15 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def(
       "pagerank(Tensor schedule, Tensor(a!) x, Tensor? left, Tensor right, Tensor? jump, float "
       "damping, float tol, int steps, int target) -> float");
+  m.def(
+      "gauss_seidel(Tensor indptr, Tensor sources, Tensor? weights, Tensor degrees, Tensor(a!) x, "
+      "Tensor? jump, float damping, float tol, int passes, Tensor(b!) monitor) -> bool");
   m.def("push(" CBM_PLAN ", Tensor indices, Tensor values) -> (Tensor, Tensor)");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
   m.impl("pagerank", TORCH_BOX(&pagerank_op));
+  m.impl("gauss_seidel", TORCH_BOX(&gauss_seidel_op));
   m.impl("push", TORCH_BOX(&push_op));
 }
 

@@ -48,18 +48,36 @@ Tensors3 window_op(Tensor indptr, Tensor indices, int64_t columns, int64_t windo
                                       columns, options));
 }
 
+Tensors3 deltas_op(Tensor indptr, Tensor indices, int64_t columns, Tensor parent) {
+  const ListsView rows = as_rows(indptr, indices, columns);
+  const Span<Index> parents = as_span<Index>(parent, "parent");
+  require(parents.size() == rows.size(), "parent", "must have a number for each row");
+  for (Index row = 0; row < rows.size(); ++row) {
+    require(parents[row] >= kNone && parents[row] < row, "each parent", "must be an earlier row");
+  }
+  return to_tensors(
+      deltas_from_parents(Team(usable_threads()), rows, {parents.begin(), parents.end()}));
+}
+
 Tensors3 share_sums_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns, bool nested,
-                       int64_t min_gain, int64_t effort, Tensor monitor) {
+                       int64_t min_gain, int64_t effort, int64_t advance, int64_t reward,
+                       int64_t phases, int64_t slices, Tensor monitor) {
   const PlanView plan = as_plan(indptr, terms, parent, columns);
   require(plan.sums() == 0, "the plan", "must have no shared sums yet");
+  require(nested || phases == 0, "prefix trees", "give nested sums");
   const auto out_of_order = [](Index a, Index b) { return operand_of(a) >= operand_of(b); };
   for (Index row = 0; row < plan.rows(); ++row) {
     const Span<Index> deltas = plan.deltas(row);
     require(std::adjacent_find(deltas.begin(), deltas.end(), out_of_order) == deltas.end(),
             "each row's operands", "must rise");
   }
-  const MiningOptions options = {nested, as_index(min_gain, "min_gain"),
-                                 as_index(effort, "effort")};
+  const MiningOptions options = {nested,
+                                 as_index(min_gain, "min_gain"),
+                                 as_index(effort, "effort"),
+                                 as_index(advance, "advance"),
+                                 as_index(reward, "reward"),
+                                 as_index(phases, "phases"),
+                                 as_index(slices, "slices")};
   return to_tensors(share_sums(watched_team(monitor), plan, options));
 }
 
@@ -90,8 +108,11 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def("rank_one(" CBM_ROWS ", Tensor weights, float tolerance) -> (Tensor, Tensor, float)");
   m.def("guess_counts(" CBM_ROWS ", Tensor weights) -> Tensor");
   m.def("similar_order(" CBM_ROWS ") -> Tensor");
+  m.def("deltas(" CBM_ROWS ", Tensor parent) -> (Tensor, Tensor, Tensor)");
   m.def("window(" CBM_ROWS ", int window, int slices, bool subtract, " CBM_WATCHED_PLAN);
-  m.def("share_sums(" CBM_PLAN ", bool nested, int min_gain, int effort, " CBM_WATCHED_PLAN);
+  m.def("share_sums(" CBM_PLAN
+        ", bool nested, int min_gain, int effort, int advance, int reward, int phases, int "
+        "slices, " CBM_WATCHED_PLAN);
   m.def("without_loops(" CBM_PLAN ", Tensor spurious, " CBM_WATCHED_PLAN);
   m.def("tree(" CBM_ROWS
         ", int alpha, bool subtract, int effort, int neighbours, " CBM_WATCHED_PLAN);
@@ -102,6 +123,7 @@ STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
   m.impl("rank_one", TORCH_BOX(&rank_one_op));
   m.impl("guess_counts", TORCH_BOX(&guess_counts_op));
   m.impl("similar_order", TORCH_BOX(&similar_order_op));
+  m.impl("deltas", TORCH_BOX(&deltas_op));
   m.impl("window", TORCH_BOX(&window_op));
   m.impl("share_sums", TORCH_BOX(&share_sums_op));
   m.impl("without_loops", TORCH_BOX(&without_loops_op));

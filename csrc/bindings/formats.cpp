@@ -35,15 +35,14 @@ Tensors3 read_integer_lines_op(Tensor text) {
   return {to_tensor(found.indptr), to_tensor(found.values), to_tensor(found.lines)};
 }
 
-std::tuple<Tensor, Tensor> read_bvgraph_op(Tensor bytes, int64_t nodes, int64_t arcs,
-                                           int64_t window, int64_t shortest_interval, int64_t zeta,
-                                           Tensor monitor) {
+Tensors3 read_bvgraph_op(Tensor bytes, int64_t nodes, int64_t arcs, int64_t window,
+                         int64_t shortest_interval, int64_t zeta, Tensor monitor) {
   require(zeta >= 1 && zeta <= 16, "zetak", "must be from 1 to 16");
   const BvProperties properties = {as_index(nodes, "nodes"), arcs, as_index(window, "windowsize"),
                                    as_index(shortest_interval, "minintervallength"), int(zeta)};
-  const Lists graph =
+  const auto [links, references] =
       read_bvgraph(watched_team(monitor), as_span<uint8_t>(bytes, "bytes"), properties);
-  return {to_tensor(graph.indptr), to_tensor(graph.items)};
+  return {to_tensor(links.indptr), to_tensor(links.items), to_tensor(references)};
 }
 
 Tensor renumber_op(Tensor sources, Tensor targets, int64_t size) {
@@ -68,7 +67,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def("read_integer_lines(Tensor text) -> (Tensor, Tensor, Tensor)");
   m.def(
       "read_bvgraph(Tensor bytes, int nodes, int arcs, int window, int shortest_interval, int "
-      "zeta, Tensor(a!) monitor) -> (Tensor, Tensor)");
+      "zeta, Tensor(a!) monitor) -> (Tensor, Tensor, Tensor)");
   m.def("renumber(Tensor(a!) sources, Tensor(b!) targets, int size) -> Tensor");
   m.def("sort_edges(Tensor keys, Tensor values, int groups) -> (Tensor, Tensor)");
 }

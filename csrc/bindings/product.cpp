@@ -126,7 +126,38 @@ Tensor spread_over_ties_op(Tensor words, Tensor x, Tensor v, bool transposed) {
 
 int64_t target_count_op() { return supported_targets().size(); }
 
+// As cbm_torch/_ops/direct.py packs them.
+struct DirectCall {
+  const int64_t* schedule;
+  int64_t schedule_words, width, is_double, target;
+  const void *x, *left, *right, *bias;
+  void* out;
+};
+
 }  // namespace
+
+// The sum of a contiguous x, for a caller that has checked all that `multiply_op` does. It spares
+// the dispatcher, which takes longer than a small product. If it returns false, ask the operator.
+extern "C" __attribute__((visibility("default"))) bool cbm_multiply(const void* packed) noexcept {
+  DirectCall call;
+  std::memcpy(&call, packed, sizeof(call));
+  const Product product = {call.is_double ? Dtype::kFloat64 : Dtype::kFloat32,
+                           Reduce::kSum,
+                           call.width,
+                           call.x,
+                           call.width,
+                           call.left,
+                           call.right,
+                           call.bias,
+                           nullptr,
+                           call.out};
+  try {
+    return multiply(unpack({call.schedule, call.schedule_words}), product,
+                    supported_targets().at(call.target), usable_threads());
+  } catch (const std::exception&) {
+    return false;
+  }
+}
 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def(

@@ -65,6 +65,14 @@ ListsView as_lists(const Tensor& indptr, const Tensor& items) {
   return lists;
 }
 
+ListsView as_lists_below(const Tensor& indptr, const Tensor& items, int64_t columns) {
+  const uint32_t limit = as_index(columns, "the number of columns");
+  uint32_t outside = 0;
+  for (Index item : as_span<Index>(items, "indices")) outside |= uint32_t(item) >= limit;
+  require(!outside, "each index", "must be from 0 to below the number of columns");
+  return as_lists(indptr, items);
+}
+
 ListsView as_rows(const Tensor& indptr, const Tensor& indices, int64_t columns) {
   const ListsView rows = as_lists(indptr, indices);
   as_index(columns, "the number of columns");

@@ -74,6 +74,8 @@ Tensor written_words(Write write) {
 
 Index as_index(int64_t value, const char* name);
 ListsView as_lists(const Tensor& indptr, const Tensor& items);
+// Lists of columns, in any order.
+ListsView as_lists_below(const Tensor& indptr, const Tensor& items, int64_t columns);
 // Lists that are sorted sets of columns.
 ListsView as_rows(const Tensor& indptr, const Tensor& indices, int64_t columns);
 // CBM_PLAN names the same arguments in an operator's schema.

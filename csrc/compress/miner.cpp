@@ -7,6 +7,7 @@
 #include "compress/miner.h"
 
 #include <queue>
+#include <utility>
 
 namespace cbm {
 namespace {
@@ -14,6 +15,7 @@ namespace {
 constexpr size_t kSampledRows = 24;
 // Changing an item costs as much as it has rows, so it must share more than this part of them.
 constexpr size_t kRarestShare = 512;
+constexpr size_t kCountsAtOnce = 32;
 
 class Miner {
  public:
@@ -38,8 +40,9 @@ class Miner {
       rows_.close();
       length_.push_back(sets[chosen[row]].size());
     }
-    count_.resize(rows_of_.size());
-    budget_ = options.effort * rows_.total();
+    count_.resize(round_up(rows_of_.size(), kCountsAtOnce));
+    budget_ = std::min(options.advance, options.effort) * rows_.total();
+    unearned_ = options.effort * rows_.total() - budget_;
   }
 
   Plan run(const Team& team) {
@@ -77,39 +80,47 @@ class Miner {
   void find_partners(Index item) {
     const std::vector<Index>& rows = rows_of_[item];
     const size_t sampled = std::min(rows.size(), kSampledRows);
-    met_.resize(count_.size() + 1);
-    Index* met_end = met_.data();
-    uint8_t* const counts = count_.data();
-    const int64_t budget_before = budget_;
-    // In a large sample, an item met only twice is no candidate.
-    const int notable = sampled == kSampledRows ? 3 : 2;
-    for (size_t k = 0; k < sampled; ++k) {
-      const Span<Index> items = row(rows[k * rows.size() / sampled]);
-      budget_ -= items.size() + 16;
-      for (Index other : items) {
-        *met_end = other;
-        met_end += ++counts[other] == notable;
-      }
-    }
+    const auto sample = [&](size_t k) { return row(rows[k * rows.size() / sampled]); };
+    int64_t met = 0;
+    for (size_t k = 0; k < sampled; ++k) tally(sample(k)), met += sample(k).size();
+    budget_ -= met + 16 * sampled;
+    count_[item] = 0;
+
     partners_.clear();
-    int most = 0;
-    for (const Index* other = met_.data(); other != met_end; ++other) {
-      const int count = count_[*other];
-      if (*other == item || count < (options_.nested ? most - 1 : 0) ||
-          (!options_.nested && is_sum(*other)))
-        continue;
-      if (rows_of_[*other].size() * sampled > kRarestShare * count * rows.size()) continue;
-      most = std::max(most, count);
-      partners_.push_back({count, ~*other});
-    }
-    if (int64_t(count_.size()) < 32 * (budget_before - budget_)) {
-      std::fill(count_.begin(), count_.end(), 0);
-    } else {
+    // In a large sample, an item met only twice is no candidate.
+    int least = sampled == kSampledRows ? 3 : 2;
+    const auto consider = [&](Index other) {
+      const int count = std::exchange(count_[other], 0);
+      if (count < least || (!options_.nested && is_sum(other))) return;
+      if (rows_of_[other].size() * sampled > kRarestShare * count * rows.size()) return;
+      if (options_.nested) least = std::max(least, count - 1);
+      partners_.push_back({count, ~other});
+    };
+    if (int64_t(count_.size()) > 16 * met) {
       for (size_t k = 0; k < sampled; ++k) {
-        for (Index other : row(rows[k * rows.size() / sampled])) count_[other] = 0;
+        for (Index other : sample(k)) consider(other);
       }
+    } else {
+      for (size_t first = 0; first < count_.size(); first += kCountsAtOnce) {
+        uint8_t most = 0;
+        for (size_t k = 0; k < kCountsAtOnce; ++k) most = std::max(most, count_[first + k]);
+        for (size_t k = 0; most >= least && k < kCountsAtOnce; ++k) consider(first + k);
+      }
+      std::fill(count_.begin(), count_.end(), 0);
     }
     std::make_heap(partners_.begin(), partners_.end());
+  }
+
+  // A row's items differ, so several counts can be read before any is written.
+  void tally(Span<Index> items) {
+    uint8_t* const counts = count_.data();
+    int64_t k = 0;
+    for (; k + 4 <= items.size(); k += 4) {
+      const Index a = items[k], b = items[k + 1], c = items[k + 2], d = items[k + 3];
+      const uint8_t of_a = counts[a], of_b = counts[b], of_c = counts[c], of_d = counts[d];
+      counts[a] = of_a + 1, counts[b] = of_b + 1, counts[c] = of_c + 1, counts[d] = of_d + 1;
+    }
+    for (; k < items.size(); ++k) ++counts[items[k]];
   }
 
   // Leaves a biclique in members_ and sharers_, and returns the count of the pair it began with.
@@ -163,6 +174,9 @@ class Miner {
     as_count(int64_t(columns_) + sums_.size());
     std::sort(members_.begin(), members_.end());
     sums_.append(members_);
+    const int64_t saved = gain(members_.size(), sharers_.size()) - options_.min_gain / 2;
+    const int64_t earned = std::clamp<int64_t>(options_.reward * saved, 0, unearned_);
+    budget_ += earned, unearned_ -= earned;
     for (Index i : sharers_) replace_members(i, sum);
     mark(sharers_, true);
     for (Index member : members_) {
@@ -176,7 +190,7 @@ class Miner {
     }
     mark(sharers_, false);
     rows_of_.push_back(sharers_);
-    count_.push_back(0);
+    count_.resize(round_up(rows_of_.size(), kCountsAtOnce));
     if (options_.nested) wait(sum, kMaxIndex);
   }
 
@@ -218,7 +232,7 @@ class Miner {
 
   const MiningOptions options_;
   const Index columns_;
-  int64_t budget_;
+  int64_t budget_, unearned_;
   std::vector<Index> column_of_;
   Lists rows_, sums_;  // a row shrinks in place, to its length_
   std::vector<Index> length_;
@@ -227,7 +241,7 @@ class Miner {
 
   std::vector<Index> members_, sharers_;
   std::vector<uint8_t> marked_, count_;
-  std::vector<Index> met_, kept_;
+  std::vector<Index> kept_;
   std::vector<std::pair<int, Index>> partners_;
 };
 

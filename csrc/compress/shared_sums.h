@@ -11,7 +11,8 @@ namespace cbm {
 // add, though a row may subtract one. `plan` has none yet, and each row's operands ascend.
 Plan share_sums(const Team& team, const PlanView& plan, const MiningOptions& options);
 
-// Drops the shared sums that save fewer than `min_gain` entries, and writes out their terms.
-Plan inline_sums(const Team& team, const PlanView& plan, int min_gain);
+// Drops the shared sums that save fewer than `min_gain` entries, and writes out their terms, unless
+// those are more than `longest`.
+Plan inline_sums(const Team& team, const PlanView& plan, int min_gain, Index longest = kMaxIndex);
 
 }  // namespace cbm

@@ -1,19 +1,23 @@
 #include "formats/bvgraph.h"
 
+#include <cstring>
 #include <string>
 
 namespace cbm {
 namespace {
+
+constexpr int kPeekedBits = 56;
 
 class Decoder {
  public:
   Decoder(Span<uint8_t> bytes, const BvProperties& properties)
       : bytes_(bytes), properties_(properties) {}
 
-  Lists read(const Team& team) {
+  BvGraph read(const Team& team) {
     for (; node_ < properties_.nodes; ++node_) {
       team.poll();
       links_.clear();
+      references_.push_back(kNone);
       degree_ = gamma();
       require(degree_ <= std::min<Offset>(properties_.nodes, properties_.arcs - graph_.total()),
               "there are more arcs than stated");
@@ -25,7 +29,7 @@ class Decoder {
       graph_.append(links_);
     }
     require(graph_.total() == properties_.arcs, "there are fewer arcs than stated");
-    return std::move(graph_);
+    return {std::move(graph_), std::move(references_)};
   }
 
  private:
@@ -61,6 +65,8 @@ class Decoder {
       for (; block % 2 == 0 && first < end; ++first) add(source[first]);
       first = end;
     }
+    // Copying saves the links that it brings, and costs those that it must take out again.
+    if (2 * int64_t(links_.size()) > source.size()) references_.back() = node_ - back;
   }
 
   void read_intervals() {
@@ -80,18 +86,34 @@ class Decoder {
     return node_ + (code % 2 == 0 ? code / 2 : -(code + 1) / 2);
   }
 
+  // The next kPeekedBits at least, from the top down. Zeros follow the end of the file.
+  uint64_t peek() const {
+    uint64_t word = 0;
+    const int64_t first = position_ / 8, left = bytes_.size() - first;
+    if (left >= 8) {
+      std::memcpy(&word, &bytes_[first], 8);
+    } else if (left > 0) {
+      std::memcpy(&word, &bytes_[first], left);
+    }
+    return __builtin_bswap64(word) << position_ % 8;
+  }
+
+  void pass(int count) { require((position_ += count) <= 8 * bytes_.size(), "the file ends"); }
+
   int64_t bits(int count) {
-    require(position_ + count <= 8 * bytes_.size(), "the file ends");
-    int64_t value = 0;
-    for (; count > 0; --count, ++position_)
-      value = value << 1 | (bytes_[position_ / 8] >> (7 - position_ % 8) & 1);
+    require(count <= kPeekedBits, "a number is too large");
+    const int64_t value = peek() >> 1 >> (63 - count);
+    pass(count);
     return value;
   }
 
   int64_t unary(int64_t most) {
-    int64_t zeros = 0;
-    while (bits(1) == 0) require(++zeros <= most, "a number is too large");
-    return zeros;
+    for (int64_t zeros = 0;;) {
+      const int run = __builtin_clzll(peek() | uint64_t(1) << (63 - kPeekedBits));
+      pass(run + (run < kPeekedBits));
+      require((zeros += run) <= most, "a number is too large");
+      if (run < kPeekedBits) return zeros;
+    }
   }
 
   int64_t gamma() {
@@ -109,13 +131,13 @@ class Decoder {
   const BvProperties properties_;
   int64_t position_ = 0, degree_ = 0;
   Index node_ = 0;
-  std::vector<Index> links_;
+  std::vector<Index> links_, references_;
   Lists graph_;
 };
 
 }  // namespace
 
-Lists read_bvgraph(const Team& team, Span<uint8_t> bytes, const BvProperties& properties) {
+BvGraph read_bvgraph(const Team& team, Span<uint8_t> bytes, const BvProperties& properties) {
   return Decoder(bytes, properties).read(team);
 }
 

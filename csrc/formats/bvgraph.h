@@ -21,7 +21,13 @@ struct BvProperties {
   int zeta;
 };
 
+struct BvGraph {
+  Lists links;
+  // The node that each copies from, or kNone if it does not or would have to subtract too much.
+  std::vector<Index> references;
+};
+
 // Throws std::invalid_argument with the node at which the bits go wrong.
-Lists read_bvgraph(const Team& team, Span<uint8_t> bytes, const BvProperties& properties);
+BvGraph read_bvgraph(const Team& team, Span<uint8_t> bytes, const BvProperties& properties);
 
 }  // namespace cbm

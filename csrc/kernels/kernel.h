@@ -22,7 +22,12 @@ class Kernel {
 
   // For a plain vector, a branch for each row would cost as much as its sum.
   static constexpr bool kOneNumber = Lanes * Vectors == 1 && std::is_same_v<Stored, T>;
-  static constexpr int kSlotsAhead = 8;
+  static constexpr int kSlotsAhead = 8, kStepsAhead = 4;
+  // On narrow rows, a term's sign and the tests for a scale cost as much as its sum. So the usual
+  // plans, which only add, get loops without them.
+  static constexpr bool kHasLeanLoops =
+      Op == Reduce::kSum && std::is_same_v<Stored, float> && Vectors <= 8;
+  enum class Terms { kAny, kAdded, kAddedAndScaled };
 
   // One row of a panel. A slot holds exactly this.
   struct Row {
@@ -91,9 +96,19 @@ class Kernel {
       CBM_UNROLL for (size_t byte = 0; byte < Vectors * Lanes * sizeof(Stored); byte += 64) {
         __builtin_prefetch(from + byte);
       }
-      // A row that is not aligned ends in one more line.
-      __builtin_prefetch(from + (last_column + Lanes) * sizeof(Stored) - 1);
-      if (Vectors > 2 && right) __builtin_prefetch(right + input);
+      // A row that is not aligned ends in one more line. Rows of one or two lines mostly are.
+      constexpr size_t kBytes = Vectors * Lanes * sizeof(Stored);
+      if constexpr (kBytes > 32 && kBytes != 64 && kBytes != 128) {
+        __builtin_prefetch(from + (last_column + Lanes) * sizeof(Stored) - 1);
+      }
+      if (Vectors > 8 && right) __builtin_prefetch(right + input);
+    }
+
+    // Rows are not written in their order, so the processor would not foresee this.
+    CBM_INLINE void prefetch_result(int64_t row) const {
+      CBM_UNROLL for (size_t byte = 0; byte < Vectors * Lanes * sizeof(Stored); byte += 64) {
+        __builtin_prefetch(reinterpret_cast<const char*>(out + row * out_stride) + byte, 1);
+      }
     }
 
     // A row without entries is 0 whatever its scale, as in CSR.
@@ -118,16 +133,25 @@ class Kernel {
     return std::memcmp(&marks, &none, sizeof(Mask)) != 0;
   }
 
-  static bool walk(const Schedule& schedule, const Panel& panel, Index task) {
+  template <Terms Kind>
+  static bool walk_steps(const Schedule& schedule, const Panel& panel, Index task) {
     const Operands operands(panel);
     const Term* term = &schedule.terms[schedule.tasks[task].first_term];
     const WalkStep* step = schedule.steps.begin() + schedule.tasks[task].first_step;
     const WalkStep* const last_step = schedule.steps.begin() + schedule.tasks[task + 1].first_step;
     const Term* slot_term = &schedule.slot_terms[schedule.tasks[task].first_slot_term];
-    const bool subtracts = schedule.header.subtracts;
+    const bool subtracts = Kind == Terms::kAny && schedule.header.subtracts;
+    const auto sign = [](Term one) { return Kind == Terms::kAny ? kSign[one & 1] : 1; };
+    const auto scale = [&](Term one) {
+      if constexpr (Kind == Terms::kAny) return operands.right_scale(one >> 1);
+      return Kind == Terms::kAdded ? 1 : operands.right[one >> 1];
+    };
     const int ahead = panel.ahead;
     Mask marks{};
     for (; step != last_step; ++step) {
+      if (sizeof(Row) >= 64 && !operands.streams && last_step - step > kStepsAhead) {
+        operands.prefetch_result(std::max(step[kStepsAhead].row, 0));
+      }
       Row sum{};
       if (Op == Reduce::kMax && step->terms > 0) {
         CBM_UNROLL for (int k = 0; k < Vectors; ++k) sum.v[k] -= std::numeric_limits<T>::infinity();
@@ -135,13 +159,13 @@ class Kernel {
       for (const Term* const end = term + step->inputs; term != end; ++term) {
         if (ahead) operands.prefetch(term[ahead] >> 1);
         // The factor comes first, or the row would wait for its branch in registers that sums need.
-        const T factor = kSign[*term & 1] * operands.right_scale(*term >> 1);
+        const T factor = sign(*term) * scale(*term);
         sum.add(factor, operands.read(*term >> 1));
       }
       for (const Term* const end = slot_term + (step->terms - step->inputs); slot_term != end;
            ++slot_term) {
         if (ahead) operands.slots[slot_term[kSlotsAhead] >> 1].prefetch();
-        sum.add(kSign[*slot_term & 1], operands.slots[*slot_term >> 1]);
+        sum.add(sign(*slot_term), operands.slots[*slot_term >> 1]);
       }
       if (subtracts) sum.mark_if_not_finite(marks);
       if (step->slot != kNone) sum.copy_to(operands.slots[step->slot]);
@@ -149,6 +173,16 @@ class Kernel {
     }
     if (operands.streams) finish_streams();
     return any(marks);
+  }
+
+  static bool walk(const Schedule& schedule, const Panel& panel, Index task) {
+    if constexpr (kHasLeanLoops) {
+      if (!schedule.header.subtracts) {
+        return panel.right ? walk_steps<Terms::kAddedAndScaled>(schedule, panel, task)
+                           : walk_steps<Terms::kAdded>(schedule, panel, task);
+      }
+    }
+    return walk_steps<Terms::kAny>(schedule, panel, task);
   }
 
   static bool lists(const Schedule& schedule, const Panel& panel, Index task) {
@@ -208,7 +242,7 @@ class Kernel {
     Mask marks{};
     for (; length != last; ++length, ++to) {
       // Several sums, so that narrow rows do not wait for each addition in turn.
-      constexpr int kSums = Vectors <= 2 ? 4 : 2;
+      constexpr int kSums = 4;
       const auto add = [&](Row& sum, Term one) {
         sum.add(Subtracts ? kSign[one & 1] : 1, slots[one >> 1]);
       };

@@ -28,7 +28,7 @@ inline int summed_bytes(Dtype type) { return type == Dtype::kFloat64 ? 8 : 4; }
 enum class Reduce { kSum, kMax, kOr };
 
 // Each shape of panel is compiled apart, so only sums in full precision get the widest.
-constexpr int kMaxSweepVectors = 8, kRareVectors = 8;
+constexpr int kMaxSweepVectors = 2, kRareVectors = 8;
 constexpr bool is_common(int stored_bytes, Reduce reduce) {
   return stored_bytes >= 4 && reduce == Reduce::kSum;
 }

@@ -12,7 +12,10 @@ namespace {
 // Waking another thread takes as long as reading this many cache lines.
 constexpr int64_t kLinesPerThread = 6144;
 // Enough reads in flight to hide main memory, and few enough to stay in the nearest cache.
-constexpr int64_t kVectorsAhead = 192;
+constexpr int kRowsAhead = 12;
+constexpr int64_t kLine = 64;
+// A compact copy of a panel of x pays if each of its rows is read this often.
+constexpr int64_t kReadsToGather = 24;
 
 int64_t private_cache_bytes() {
 #ifdef _SC_LEVEL2_CACHE_SIZE
@@ -34,46 +37,69 @@ class Driver {
     while (lanes_ > product.width) lanes_ /= 2;
     vectors_ = ceil_div(product.width, lanes_);
     vector_bytes_ = lanes_ * summed_bytes(product.type);
-    int64_t most =
-        is_common(stored_bytes(product.type), product.reduce) ? target.max_vectors : kRareVectors;
-    if (sweeps()) {
-      most = kMaxSweepVectors;
-      // Narrow the panels until the slots stay in a core's own cache, but keep whole cache lines.
-      const int64_t fits =
-          private_cache_bytes() / std::max<int64_t>(1, schedule.header.slots * vector_bytes_);
-      most = std::clamp<int64_t>(fits, std::min<int64_t>(most, 128 / vector_bytes_), most);
-    }
-    panels_ = ceil_div(vectors_, most);
-    slot_bytes_ = round_up(schedule.header.slots * ceil_div(vectors_, panels_) * vector_bytes_, 64);
+    gathers_ = should_gather();
+    panels_ = ceil_div(vectors_, most_vectors());
+    const int64_t widest = ceil_div(vectors_, panels_);
+    copy_stride_ = round_up(widest * lanes_ * stored_bytes(product.type), kLine);
+    copy_bytes_ = gathers_ ? schedule.header.columns * copy_stride_ : 0;
+    scratch_bytes_ = copy_bytes_ + round_up(schedule.header.slots * widest * vector_bytes_, kLine);
   }
 
   bool run(int threads) {
-    const int64_t reads = schedule_.terms.size() + 2 * schedule_.header.rows;
-    const int64_t lines = reads * ceil_div(vectors_ * vector_bytes_, 64);
+    const int64_t lines =
+        (reads() + 2 * schedule_.header.rows) * ceil_div(vectors_ * vector_bytes_, kLine);
     threads = std::clamp<int64_t>(lines / kLinesPerThread, 1, threads);
-    // Threads that take whole panels share nothing and never wait, at the price of slots each.
-    const bool apart = threads == 1 || (sweeps() && panels_ >= 2 * threads &&
-                                        slot_bytes_ <= 4 * private_cache_bytes());
-    const Block slots(slot_bytes_ * (apart ? threads : 1));
+    // Threads that take whole panels share nothing and never wait, at the price of scratch each.
+    const bool even = panels_ % threads == 0 || panels_ >= 4 * threads;
+    const bool apart =
+        threads == 1 || (gathers_ && even && scratch_bytes_ <= 8 * private_cache_bytes());
+    const Block scratch(scratch_bytes_ * (apart ? threads : 1));
     bool suspect = false;
     if (threads == 1) {
       for (int64_t panel = 0; panel < panels_; ++panel)
-        suspect |= run_panel<false>(panel, slots.data());
+        suspect |= run_panel<false>(panel, scratch.data());
     } else if (apart) {
       CBM_OMP(omp parallel for schedule(dynamic) num_threads(threads) reduction(| : suspect))
       for (int64_t panel = 0; panel < panels_; ++panel) {
-        suspect |= run_panel<false>(panel, slots.data() + thread_number() * slot_bytes_);
+        suspect |= run_panel<false>(panel, scratch.data() + thread_number() * scratch_bytes_);
       }
     } else {
       CBM_OMP(omp parallel num_threads(threads) reduction(| : suspect))
       for (int64_t panel = 0; panel < panels_; ++panel)
-        suspect |= run_panel<true>(panel, slots.data());
+        suspect |= run_panel<true>(panel, scratch.data());
     }
     return !(suspect && schedule_.header.subtracts);
   }
 
  private:
   bool sweeps() const { return schedule_.header.layout == Layout::kSweep; }
+  int64_t reads() const { return schedule_.terms.size() + schedule_.slot_terms.size(); }
+  int64_t operands() const { return schedule_.header.columns + schedule_.header.slots; }
+
+  // Whether this many bytes of each operand outgrow so many of a core's own caches.
+  bool outgrows(int64_t bytes, int64_t caches) const {
+    return operands() * bytes > caches * private_cache_bytes();
+  }
+
+  // The rows of a strip of x lie a stride apart, so they use few of a cache's sets and many pages.
+  bool should_gather() const {
+    const int64_t row_bytes = vectors_ * vector_bytes_;
+    return !sweeps() && reads() >= kReadsToGather * operands() && row_bytes >= 4 * kLine &&
+           outgrows(row_bytes, 4);
+  }
+
+  int64_t most_vectors() const {
+    if (sweeps()) return kMaxSweepVectors;
+    int64_t most = is_common(stored_bytes(product_.type), product_.reduce) ? target_.max_vectors
+                                                                           : kRareVectors;
+    // A panel of one line reads the terms twice as often, so it is the last resort.
+    const int64_t least_bytes = outgrows(2 * kLine, 8) ? kLine : 2 * kLine;
+    while (gathers_ && most / 2 * vector_bytes_ >= least_bytes &&
+           outgrows(most * vector_bytes_, 2)) {
+      most /= 2;
+    }
+    return most;
+  }
 
   // Together, all threads of the team make this call, and it ends in a barrier.
   template <bool Together, class Body>
@@ -96,16 +122,30 @@ class Driver {
     }
   }
 
+  void gather(const Panel& panel, char* copy, Index first_column, Index end) const {
+    const int64_t stored = stored_bytes(product_.type), stride = panel.x_stride * stored;
+    const int64_t bytes = (panel.last_column + lanes_) * stored;
+    for (int64_t column = first_column; column < end; ++column) {
+      const int64_t later = std::min<int64_t>(column + kRowsAhead, end - 1) * stride;
+      for (int64_t byte = 0; byte < bytes; byte += kLine) {
+        __builtin_prefetch(advance(panel.x, later + byte));
+      }
+      __builtin_prefetch(advance(panel.x, later + bytes - 1));
+      std::memcpy(copy + column * copy_stride_, advance(panel.x, column * stride), bytes);
+    }
+  }
+
   template <bool Together>
-  bool run_panel(int64_t number, char* slots) const {
+  bool run_panel(int64_t number, char* scratch) const {
     const int64_t first = vectors_ * number / panels_, end = vectors_ * (number + 1) / panels_;
     const int64_t column = first * lanes_, stored = stored_bytes(product_.type);
     const int64_t row_bytes = product_.width * stored;
     const int64_t panel_bytes = (end - first) * lanes_ * stored;
     const bool cached = schedule_.header.columns * panel_bytes <= private_cache_bytes() / 2;
-    const int ahead = cached ? 0 : std::min<int64_t>(kLookAhead, kVectorsAhead / (end - first));
+    const int ahead = cached ? 0 : panel_bytes <= kLine ? 2 * kRowsAhead : kRowsAhead;
+    static_assert(2 * kRowsAhead <= kLookAhead);
     // A result that outgrows the core's own cache is streamed, or it would only push x out.
-    const Panel panel = {
+    Panel panel = {
         advance(product_.x, column * stored),
         static_cast<char*>(product_.out) + column * stored,
         product_.x_stride,
@@ -114,13 +154,18 @@ class Driver {
         product_.right,
         advance(product_.bias, first * vector_bytes_),
         product_.weights,
-        slots,
+        scratch + copy_bytes_,
         std::min(end * lanes_, product_.width) - lanes_ - column,
         ahead,
         row_bytes % 16 == 0 && schedule_.header.rows * row_bytes > private_cache_bytes()};
     const PanelKernels kernels =
         target_.kernels(product_.type, product_.reduce, lanes_, end - first);
 
+    if (gathers_) {
+      share_rows<Together>(schedule_.header.columns,
+                           [&](Index a, Index b) { gather(panel, scratch, a, b); });
+      panel.x = scratch, panel.x_stride = copy_stride_ / stored;
+    }
     if (sweeps()) {
       share_rows<Together>(schedule_.header.columns,
                            [&](Index a, Index b) { kernels.copy_in(panel, a, b); });
@@ -142,7 +187,8 @@ class Driver {
   const Schedule& schedule_;
   const Product& product_;
   const Target& target_;
-  int64_t lanes_, vectors_, vector_bytes_, panels_, slot_bytes_;
+  int64_t lanes_, vectors_, vector_bytes_, panels_, copy_stride_, copy_bytes_, scratch_bytes_;
+  bool gathers_;
 };
 
 std::vector<Target> detect_targets() {

@@ -10,8 +10,6 @@ namespace {
 constexpr int64_t kTasksWanted = 32, kMinTaskWork = 2048, kMaxTaskWork = 16384;
 // Writing a row costs about as much as reading this many operands.
 constexpr int64_t kRowWork = 2;
-constexpr size_t kSortedRoots = 1024;
-constexpr Index kLongRow = 32;
 // A branch is cut only once the task has done this many times the work of restarting it.
 constexpr double kWorkPerRestart = 24;
 
@@ -34,28 +32,32 @@ class Builder {
  public:
   explicit Builder(const PlanView& plan) : plan_(plan) { circuit_.inputs = plan.columns; }
 
-  Circuit build() {
+  Circuit build(Span<Index> roots) {
     circuit_.terms.items.reserve(plan_.terms.total() + plan_.rows());
     for (Index sum = 0; sum < plan_.sums(); ++sum) {
       sum_operand_.push_back(add_bounded(translate(plan_.terms[sum], kNone)));
     }
-    add_rows();
+    add_rows(roots);
     return std::move(circuit_);
   }
 
  private:
-  void add_rows() {
+  void add_rows(Span<Index> roots) {
     const int64_t budget = std::clamp(
         (plan_.terms.total() + kRowWork * plan_.rows()) / kTasksWanted, kMinTaskWork, kMaxTaskWork);
     circuit_.result.resize(plan_.rows());
     // The operand that a row's children start from, and the task that computes it.
     std::vector<Index> inherited(plan_.rows()), task_of(plan_.rows());
     Lists& tasks = circuit_.tasks;
-    int64_t work = 0;
-    for (Index row : depth_first_order(plan_.parent, ordered_roots())) {
+    // A restart changes the rounding, so only the work on a row's own tree may bring one about.
+    int64_t work = 0, work_on_tree = 0;
+    for (Index row : depth_first_order(plan_.parent, roots)) {
       const Index parent = plan_.parent[row];
+      if (parent == kNone) work_on_tree = 0;
       const double restart = parent == kNone ? 0 : rounding_of(inherited[parent]).size;
-      if (work >= budget && work >= kWorkPerRestart * restart) tasks.close(), work = 0;
+      const int64_t done = parent == kNone ? work : work_on_tree;
+      if (done >= budget && done >= kWorkPerRestart * restart)
+        tasks.close(), work = work_on_tree = 0;
       if (parent != kNone && task_of[parent] != tasks.size()) {
         if (inherited[parent] != kNone) inherited[parent] = add(flatten({&inherited[parent], 1}));
         task_of[parent] = tasks.size();
@@ -65,22 +67,9 @@ class Builder {
       task_of[row] = tasks.size();
       tasks.items.push_back(row);
       work += plan_.deltas(row).size() + kRowWork;
+      work_on_tree += plan_.deltas(row).size() + kRowWork;
     }
     if (work > 0) tasks.close();
-  }
-
-  // Nearby roots are sorted by length, so that the processor can predict where each loop ends.
-  std::vector<Index> ordered_roots() const {
-    const std::vector<Index> roots = roots_of(plan_.parent);
-    std::vector<Index> ordered, lengths;
-    for (size_t first = 0; first < roots.size(); first += kSortedRoots) {
-      lengths.clear();
-      for (size_t k = first; k < std::min(roots.size(), first + kSortedRoots); ++k) {
-        lengths.push_back(std::min<int64_t>(plan_.deltas(roots[k]).size(), kLongRow));
-      }
-      for (Index k : group_by(lengths, kLongRow + 1).items) ordered.push_back(roots[first + k]);
-    }
-    return ordered;
   }
 
   // The start comes last: the deltas are then added up while they are small, and round less.
@@ -182,6 +171,8 @@ class Builder {
 
 }  // namespace
 
-Circuit build_circuit(const PlanView& plan) { return Builder(plan).build(); }
+Circuit build_circuit(const PlanView& plan, Span<Index> roots) {
+  return Builder(plan).build(roots);
+}
 
 }  // namespace cbm

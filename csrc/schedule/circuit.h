@@ -23,6 +23,7 @@ struct Circuit {
   std::vector<Index> result;
 };
 
-Circuit build_circuit(const PlanView& plan);
+// The trees of rows follow the order of `roots`, which changes no sum.
+Circuit build_circuit(const PlanView& plan, Span<Index> roots);
 
 }  // namespace cbm

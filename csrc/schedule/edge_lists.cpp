@@ -1,27 +1,10 @@
 #include "schedule/edge_lists.h"
 
-#include <array>
-
 namespace cbm {
 namespace {
 
-// Nearby rows are sorted by length, so that the processor can predict where each loop ends.
-constexpr Index kSortedRows = 1024, kLongRow = 32;
 // Writing a row costs about as much as reading this many inputs.
 constexpr Offset kRowWork = 2, kTaskWork = 2048;
-
-std::vector<Index> in_order_of_length(const std::vector<Offset>& lengths) {
-  std::vector<Index> order(lengths.size());
-  const auto key = [&](size_t row) { return std::min<Offset>(lengths[row], kLongRow); };
-  for (size_t first = 0; first < lengths.size(); first += kSortedRows) {
-    const size_t end = std::min(lengths.size(), first + kSortedRows);
-    std::array<Index, kLongRow + 2> place{};
-    for (size_t row = first; row < end; ++row) ++place[key(row) + 1];
-    for (Index length = 0; length <= kLongRow; ++length) place[length + 1] += place[length];
-    for (size_t row = first; row < end; ++row) order[first + place[key(row)]++] = row;
-  }
-  return order;
-}
 
 // for_each(visit) calls visit(row, column, edge) for the same edges each time.
 template <class ForEach>
@@ -29,7 +12,7 @@ void group(Index height, Index width, int64_t edge_numbers, const Allocate& allo
            ForEach for_each) {
   std::vector<Offset> next(height);
   for_each([&](Index row, Index, Index) { ++next[row]; });
-  const std::vector<Index> rows = in_order_of_length(next);
+  const std::vector<Index> rows = nearby_by_length(height, [&](Index row) { return next[row]; });
 
   std::vector<Offset> starts(size_t(height) + 1);
   std::vector<Task> tasks = {{0, 0, 0}};

@@ -3,11 +3,21 @@
 
 #include <tuple>
 
+#include "schedule/communities.h"
+
 namespace cbm {
 namespace {
 
 // Levels of shared nodes with less work than this are not worth a barrier each.
 constexpr Offset kSharedTaskWork = 1024;
+
+std::vector<Index> roots_by_length(const PlanView& plan) {
+  const std::vector<Index> roots = roots_of(plan.parent);
+  std::vector<Index> order =
+      nearby_by_length(roots.size(), [&](Index k) { return plan.deltas(roots[k]).size(); });
+  for (Index& k : order) k = roots[k];
+  return order;
+}
 
 // Who computes each node: the one task that needs it, or else a stage before all tasks.
 class Owners {
@@ -257,9 +267,10 @@ class Writer {
 
 }  // namespace
 
-void build_schedule(const Team& team, const PlanView& plan, Layout layout,
+void build_schedule(const Team& team, const PlanView& plan, Layout layout, RowOrder order,
                     const Allocate& allocate) {
-  const Circuit circuit = build_circuit(plan);
+  const Circuit circuit = build_circuit(
+      plan, order == RowOrder::kByLength ? roots_by_length(plan) : roots_by_community(team, plan));
   Writer(team, circuit, layout).write(allocate);
 }
 

@@ -13,6 +13,7 @@
 //    make, and remember each edge's number, so that a kernel can find its weight. See edge_lists.h.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <functional>
 #include <vector>
@@ -22,6 +23,10 @@
 namespace cbm {
 
 enum class Layout : int64_t { kWalk, kSweep, kLists };
+
+// Narrow rows wait for mispredicted loops, and wide ones for memory. Both orders give the same
+// bits.
+enum class RowOrder { kByLength, kByCommunity };
 
 // The input or slot to read, times two, plus one if it is subtracted. In lists, the input.
 using Term = uint32_t;
@@ -66,6 +71,23 @@ struct Schedule {
   }
 };
 
+// The numbers below `count`, with nearby ones sorted by length, so that the processor can predict
+// where each loop ends.
+template <class Length>
+std::vector<Index> nearby_by_length(Index count, Length length_of) {
+  constexpr int64_t kNearby = 1024, kLong = 32;
+  std::vector<Index> order(count);
+  const auto key = [&](Index i) { return std::min<int64_t>(length_of(i), kLong); };
+  for (int64_t first = 0; first < count; first += kNearby) {
+    const Index end = std::min<int64_t>(count, first + kNearby);
+    std::array<Index, kLong + 2> place{};
+    for (Index i = first; i < end; ++i) ++place[key(i) + 1];
+    for (Index length = 0; length <= kLong; ++length) place[length + 1] += place[length];
+    for (Index i = first; i < end; ++i) order[first + place[key(i)]++] = i;
+  }
+  return order;
+}
+
 // Returns memory for so many words.
 using Allocate = std::function<int64_t*(int64_t)>;
 
@@ -74,7 +96,7 @@ Span<int64_t> pack(Schedule schedule, const Allocate& allocate);
 Schedule unpack(Span<int64_t> words);
 
 // Writes the bytes of a schedule, in words so that they are aligned.
-void build_schedule(const Team& team, const PlanView& plan, Layout layout,
+void build_schedule(const Team& team, const PlanView& plan, Layout layout, RowOrder order,
                     const Allocate& allocate);
 
 }  // namespace cbm

@@ -1,4 +1,4 @@
-"""Chooses how to compress, by the cost model.
+"""Chooses how to compress, by the cost model, and spends in proportion to what it saves.
 
 The candidates are no compression, and a tree whose deltas share sums. In that tree each parent is
 a subset of its child, so the plan only adds. If it may subtract, a tree of nearest rows competes.
@@ -11,55 +11,71 @@ from cbm_torch._compat.native import ops
 from cbm_torch._core.compressors.cost import MIN_GAIN, cost, work
 from cbm_torch._core.compressors.none import none
 from cbm_torch._core.compressors.tree import Search, tree
-from cbm_torch._core.compressors.virtual import share_sums
+from cbm_torch._core.compressors.virtual import Mining, share_sums
 from cbm_torch._core.plan import Plan
 from cbm_torch._core.rows import Rows
 
 _SEARCH = Search(effort=24, neighbours=6)
-_MINING_EFFORT = 90
-# A plan that subtracts is less accurate, so it must be this much faster than one that does not.
+# The miner's steps for each entry: at most, and on trust. What one entry less saves in a hundred
+# wide products pays for _REWARD more.
+_EFFORT, _ADVANCE, _REWARD = 180, 16, 200
+# On short rows the prefix trees find nearly as much as pairs do, in under half the time.
+_SHORT_ROW, _PHASES = 8, 4
+# Longer rows lose nothing by being mined in slices, which is quicker and serves more threads.
+_SLICE_LENGTH, _MOST_SLICES = 200, 8
+# Plain rows are sorted by length, which is worth this much. And a plan that subtracts is less
+# accurate, so it must be this much faster than one that does not.
 _CLEARLY_FASTER = 1.1
-# A matrix from this size on is first tried in part, and left alone if that saves under 2%.
-_LARGE_ENTRIES, _SAMPLE_ENTRIES, _SAMPLE_RUNS, _HOPELESS = 2**20, 2**17, 4, 0.98
+# A matrix from this size on is first tried in part, which understates its gain.
+_LARGE_ENTRIES, _SAMPLE_ENTRIES, _SAMPLE_SHARE, _SAMPLE_RUNS = 2**20, 2**17, 64, 4
+_HOPELESS = 1.04
 
 
 def auto(rows: Rows, subtract: bool) -> Plan:
-    entries = len(rows.indices)
-    if entries >= _LARGE_ENTRIES and _is_hopeless(rows):
-        return none(rows, subtract)
-    candidates = [none(rows, subtract)]
-    adding_may_win = True
+    if len(rows.indices) >= _LARGE_ENTRIES:
+        sample = _sample(rows)
+        best = min(_candidates(sample, subtract), key=cost)
+        if len(sample.indices) < _HOPELESS * work(best):
+            return none(rows, subtract)
+    return min([none(rows, subtract), *_candidates(rows, subtract)], key=_price)
+
+
+def _candidates(rows: Rows, subtract: bool) -> list[Plan]:
+    found = []
     if subtract:
         deltas = tree(rows, True, _SEARCH, alpha=1)
-        hybrid = share_sums(rows, deltas, MIN_GAIN, _MINING_EFFORT)
-        candidates.append(hybrid)
+        found.append(hybrid := _with_sums(rows, deltas))
         # Adding alone leaves up to a third more work. It can compete where that work is a small
         # part of the time, or where the sums did more than the tree.
-        sums_did_more = deltas.entries - hybrid.entries > entries - deltas.entries
-        adding_may_win = hybrid.subtracts and (3 * work(hybrid) < cost(hybrid) or sums_did_more)
+        sums_did_more = deltas.entries - hybrid.entries > len(rows.indices) - deltas.entries
+        if not (hybrid.subtracts and (3 * work(hybrid) < cost(hybrid) or sums_did_more)):
+            return found
         del deltas
-    if adding_may_win:
-        subsets = tree(rows, False, _SEARCH, alpha=1)
-        candidates.append(share_sums(rows, subsets, MIN_GAIN, 2 * _MINING_EFFORT))
-    return min(candidates, key=_price)
+    return [*found, _with_sums(rows, tree(rows, False, _SEARCH, alpha=1))]
+
+
+def _with_sums(rows: Rows, deltas: Plan) -> Plan:
+    length = deltas.entries / max(1, int(np.count_nonzero(np.diff(deltas.arrays[0]))))
+    if length < _SHORT_ROW:
+        return share_sums(rows, deltas, MIN_GAIN, Mining(phases=_PHASES))
+    earned = _REWARD * (len(rows.indices) - deltas.entries) // deltas.entries
+    slices = min(max(1, int(length) // _SLICE_LENGTH), _MOST_SLICES)
+    mining = Mining(_EFFORT, min(_ADVANCE + earned, _EFFORT), _REWARD, slices=slices)
+    return share_sums(rows, deltas, MIN_GAIN, mining)
 
 
 def _price(plan: Plan) -> float:
-    return cost(plan) * (_CLEARLY_FASTER if plan.subtracts else 1)
+    return cost(plan) * _CLEARLY_FASTER ** (plan.subtracts + (not plan.is_plain))
 
 
-def _is_hopeless(rows: Rows) -> bool:
-    """Compresses a few runs of rows, in an order that keeps similar ones together."""
+def _sample(rows: Rows) -> Rows:
+    """A few runs of rows, in an order that keeps similar ones together."""
     rows.progress.begin("trying a sample")
     order = ops.similar_order(*rows.fields).numpy()
     ends = np.cumsum(np.diff(rows.indptr.numpy())[order])
-    run = max(_SAMPLE_ENTRIES, ends[-1] // 64) // _SAMPLE_RUNS
+    run = max(_SAMPLE_ENTRIES, ends[-1] // _SAMPLE_SHARE) // _SAMPLE_RUNS
     starts = ends[-1] * (2 * np.arange(_SAMPLE_RUNS) + 1) // (2 * _SAMPLE_RUNS)
     bounds = np.searchsorted(ends, np.stack([starts, starts + run], 1))
     # Even very long rows need a few neighbours to resemble.
     chosen = np.unique(np.concatenate([order[a : max(b, a + 8)] for a, b in bounds]))
-    sample = Rows.of(rows.to_csr()[chosen], rows.progress)
-    plan = tree(sample, True, _SEARCH, alpha=1)
-    if plan.entries >= _HOPELESS * len(sample.indices):
-        plan = share_sums(sample, plan, MIN_GAIN, _MINING_EFFORT)
-    return plan.entries >= _HOPELESS * len(sample.indices)
+    return Rows.of(rows.to_csr()[chosen], rows.progress)
