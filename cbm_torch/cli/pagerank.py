@@ -1,6 +1,7 @@
 """cbm-torch pagerank"""
 
 import argparse
+import codecs
 import csv
 from pathlib import Path
 
@@ -21,11 +22,8 @@ def run(args: argparse.Namespace) -> Output:
     scores, order = pagerank(A, args.damping, tol=args.tol).sort(descending=True, stable=True)
     ids = source.ids[order.numpy()]
     if args.output:
-        with (
-            replacing(Path(args.output)) as partial,
-            partial.open("w", encoding="utf-8", newline="") as file,
-        ):
-            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        with replacing(Path(args.output)) as file:
+            writer = csv.writer(codecs.getwriter("utf-8")(file), quoting=csv.QUOTE_NONNUMERIC)
             writer.writerow(["id", "pagerank"])
             writer.writerows(zip(map(_as_text, ids.tolist()), scores.tolist(), strict=True))
         say(f"wrote {len(ids):,} scores to {args.output}")

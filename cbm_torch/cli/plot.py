@@ -49,8 +49,8 @@ def draw(
     speed.minorticks_off()
     speed.set_ylim(bottom=0)
     speed.legend(frameon=False)
-    with replacing(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:] or "png", dpi=110)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:] or "png", dpi=110)
 
 
 def _density(plan: Plan) -> np.ndarray:

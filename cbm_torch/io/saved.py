@@ -76,8 +76,8 @@ def write(obj: Saveable, path: Path, extras: dict[str, np.ndarray]) -> None:
         "state": json.dumps(state),
     }
     metadata["checksum"] = _checksum(metadata, tensors)
-    with replacing(path) as partial:
-        partial.write_bytes(safetensors.torch.save(tensors, metadata))
+    with replacing(path) as file:
+        file.write(safetensors.torch.save(tensors, metadata))
 
 
 def read(path: Path) -> tuple[Saveable, dict[str, np.ndarray]]:
