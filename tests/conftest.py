@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 
+import cbm_torch as cbm
 from cbm_torch._compat.native import ops
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._ops import kernel, layouts
@@ -26,6 +27,17 @@ def _seeded_with_threads_restored():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Writes text or bytes to a file, and reads that as a graph."""
+
+    def run(content, name="graph.txt", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return cbm.read_graph(tmp_path / name, **options)
+
+    return run
 
 
 @pytest.fixture(params=["baseline", "avx2", "avx512"])

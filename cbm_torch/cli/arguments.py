@@ -6,6 +6,21 @@ from typing import NoReturn
 
 from cbm_torch import __version__
 
+# As in io/read.py, which cannot be imported without torch.
+FORMATS = (
+    "edgelist",
+    "adjlist",
+    "metis",
+    "mtx",
+    "graphml",
+    "gml",
+    "pajek",
+    "dimacs",
+    "npz",
+    "npy",
+    "bvgraph",
+)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -38,7 +53,7 @@ def parser() -> argparse.ArgumentParser:
     def command(name: str, purpose: str) -> Callable[..., argparse.Action]:
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add = sub.add_argument
-        add("file", help="an edge list, Matrix Market, METIS, .npz, BVGraph or saved file")
+        add("file", help="a graph in any format that --format lists, or a saved file")
         add("--json", action="store_true", default=argparse.SUPPRESS, help="print JSON")
         _add_reading(sub)
         return add
@@ -79,13 +94,19 @@ def parser() -> argparse.ArgumentParser:
 def _add_reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading (by default, worked out from the file)").add_argument
     switch = argparse.BooleanOptionalAction
-    add("--format", choices=["edgelist", "mtx", "metis", "npz", "bvgraph"])
+    add("--format", choices=FORMATS)
+    ends = ("SOURCE", "TARGET")
+    add("--columns", type=_column, nargs=2, metavar=ends, help="by title, or by index from 0")
+    add("--bipartite", action=switch, help="sources and targets are two kinds of node")
     add("--num-nodes", type=_count, metavar="N", help="take ids as indices below N")
     add("--weights", type=_column, metavar="COLUMN", help="by title, or by index from 0")
     add("--no-weights", dest="weights", action="store_false", default=None, help="ignore weights")
     add("--undirected", action=switch, help="each row stands for both directions")
     add("--header", action=switch, help="a row of titles precedes the edges")
     add("--names", action=switch, help="ids are text")
-    add("--comments", action=switch, default=True, help="skip lines that start with #, %% or //")
-    add("--delimiter", metavar="CHARACTER")
+    add("--comments", action=switch, help="skip lines that start with #, %% or //")
+    add("--delimiter", metavar="TEXT", help="one or more characters, or tab")
     add("--encoding", metavar="NAME")
+    add(
+        "--max-expansion", type=float, metavar="TIMES", help="of a compressed file; inf is no limit"
+    )

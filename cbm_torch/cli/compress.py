@@ -14,7 +14,7 @@ def run(args: argparse.Namespace) -> Output:
     Recipe.checked(args.method)
     source = open_source(args)
     A = source.compressed(args.method, args.subtract)
-    saved.write(A, Path(args.output), {"ids": source.ids})
+    saved.write(A, Path(args.output), source.extras())
     report = A.report()
     text = f"{args.output}: {report.nnz:,} entries became {report.entries:,} ({report.method})"
     return {"output": args.output, "shape": A.shape, **asdict(report)}, text

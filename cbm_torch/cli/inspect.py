@@ -50,7 +50,8 @@ class _Findings(TypedDict):
 def run(args: argparse.Namespace) -> Output:
     if args.plot and not find_spec("matplotlib"):
         raise ImportError("--plot needs matplotlib: pip install matplotlib")
-    matrix = csr.to_csr(open_source(args).to_scipy())
+    source = open_source(args)
+    matrix, is_bipartite = csr.to_csr(source.to_scipy()), source.column_ids is not None
     if max(matrix.shape) * args.width > _MOST_CELLS:
         raise ValueError(f"features {args.width} wide would take over 2 GiB; lower --width")
     pattern = sp.csr_array(matrix != 0).astype(np.float32)
@@ -67,8 +68,8 @@ def run(args: argparse.Namespace) -> Output:
         "rows": matrix.shape[0],
         "columns": matrix.shape[1],
         "nnz": matrix.nnz,
-        "symmetric": _is_symmetric(measured),
-        "clustering": _clustering(pattern),
+        "symmetric": not is_bipartite and _is_symmetric(measured),
+        "clustering": None if is_bipartite else _clustering(pattern),
         "weights_compress": matrices["auto"].storage.values is None,
         "width": args.width,
         "threads": torch.get_num_threads(),
@@ -106,14 +107,12 @@ def _measure(
 
 
 def _is_symmetric(matrix: sp.csr_array) -> bool:
-    if matrix.shape[0] != matrix.shape[1]:
-        return False
     return (abs(matrix - matrix.T) > _ROUNDING * abs(matrix)).nnz == 0
 
 
 def _clustering(pattern: sp.csr_array) -> float | None:
     """The mean local coefficient, directions aside, from random pairs of a node's neighbours."""
-    if pattern.shape[0] != pattern.shape[1] or pattern.nnz == 0:
+    if pattern.nnz == 0:
         return None
     graph = csr.undirected(pattern)
     rng = np.random.default_rng(0)

@@ -1,73 +1,107 @@
-"""Matrix Market, through SciPy's reader, once its header has been held against the file's size."""
+"""Matrix Market, through SciPy's reader, once the text has been held against its header.
+
+SciPy stops reading a line where it stops understanding it, and fills a short array up with zeros.
+"""
 
 import io
 import re
 
-import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from cbm_torch.io.graph import Graph, check_claim, numbered
+from cbm_torch._compat.native import ops
+from cbm_torch.io.faults import check_count, shown, warn
+from cbm_torch.io.graph import Graph, check_claim, numbered, restated
+from cbm_torch.io.options import Options
+from cbm_torch.io.tables.remarks import stated_in
+from cbm_torch.io.tables.rows import FEW_ROWS, MANY_ROWS
+from cbm_torch.io.text import Text, as_tensor, line_at
 
-_BANNER = re.compile(rb"\s*%+\s*matrixmarket", re.IGNORECASE)
-_SIZES = re.compile(rb"^[ \t]*[^%\s].*$", re.MULTILINE)
+_BANNER = re.compile(rb"\s*%+\s*matrixmarket(.*)", re.IGNORECASE)
+_FILLED_LINE = re.compile(rb"^[ \t]*[^%\s].*$", re.MULTILINE)
+_SIZE = re.compile("[0-9]{1,29}")
+_SPACES = bytes.maketrans(b"\f\v\x1a", b"   ")
 
 
-def is_named_in(head: bytes) -> bool:
+def is_in(text: Text) -> bool:
     """Even a mangled banner counts: read as an edge list, the sizes would pass for an edge."""
-    return bool(_BANNER.match(head)) or b"%%matrixmarket" in head[:4096].lower()
+    return bool(_BANNER.match(text.head)) or b"%%matrixmarket" in text.head[:4096].lower()
 
 
-def read(text: bytes) -> Graph:
-    if b"\r" in text:
-        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    banner, sizes = _BANNER.match(text), _SIZES.search(text)
-    if not (banner and sizes) or b"\0" in text:
+def lacks_only_the_banner(text: Text) -> bool:
+    """Whether the first row is certain to be the sizes of the others, and no edge."""
+    if stated_in(text.top[:1]).weights:  # KONECT's comments look the same
+        return False
+    lines = [line.split() for _, line in text.top if line.strip()[:1] not in ("", "%")]
+    if len(lines) < 2 or len(lines[0]) != 3 or not all(map(_SIZE.fullmatch, lines[0])):
+        return False
+    (rows, columns, count), entries = map(int, lines[0]), lines[1:]
+    if not all(len(entry) in (2, 3) and all(map(_SIZE.fullmatch, entry[:2])) for entry in entries):
+        return False
+    if not all(1 <= int(i) <= rows and 1 <= int(j) <= columns for i, j, *_ in entries):
+        return False
+    is_square, is_named = rows == columns, ".mtx" in text.suffixes
+    if all(len(entry) == 2 for entry in entries) or (is_square and is_named):
+        return True  # even if the count is wrong, which is then an error
+    if len(entries) > count or not (is_named or count >= (FEW_ROWS if is_square else MANY_ROWS)):
+        return False
+    return sum(1 for _ in _FILLED_LINE.finditer(text.whole())) == count + 1
+
+
+def read(text: Text, options: Options) -> Graph:
+    options.allow("Matrix Market", "bipartite")
+    data = text.whole()
+    banner, sizes = _BANNER.match(data), _FILLED_LINE.search(data)
+    if not sizes or (is_in(text) and not banner) or b"\0" in data:
         raise ValueError(
             "a Matrix Market file is text with a %%MatrixMarket banner and a line of sizes"
         )
-    kind = text[banner.end() :].split(b"\n", 1)[0].lower()
-    line = text.count(b"\n", 0, sizes.start()) + 1
-    words = sizes[0].split()
-    if b"matrix" not in kind or b"complex" in kind:
+    if banner:
+        matrix = _matrix(data, banner[1].lower(), sizes)
+    else:
+        entry = _FILLED_LINE.search(data, sizes.end())
+        field = b"pattern" if entry and len(entry[0].split()) == 2 else b"real"
+        matrix = _matrix(data, b" matrix coordinate %s general" % field, sizes)
+        is_lower_triangle = sp.triu(matrix, 1).nnz == 0 and sp.tril(matrix, -1).nnz > 0
+        if matrix.shape[0] == matrix.shape[1] and is_lower_triangle:
+            warn(
+                "it has no banner and only a lower triangle, and is read as it stands; if it is "
+                f"symmetric, start it with %%MatrixMarket matrix coordinate {field.decode()} "
+                "symmetric"
+            )
+    return restated(numbered(matrix, 1), options)
+
+
+def _matrix(data: bytes, kind: bytes, sizes: re.Match[bytes]) -> sp.csr_array:
+    line, words = line_at(data, sizes.start()), sizes[0].decode("latin-1").split()
+    is_array = b"array" in kind
+    if b"matrix" not in kind or b"complex" in kind or (is_array and b"pattern" in kind):
         raise ValueError("only Matrix Market matrices of patterns, integers or reals are graphs")
-    if len(words) != (2 if b"array" in kind else 3) or not all(
-        w.isdigit() and len(w) < 30 for w in words
-    ):
-        raise ValueError(f"line {line}: {sizes[0]!r:.60} should state the matrix's sizes")
+    if len(words) != (2 if is_array else 3) or not all(map(_SIZE.fullmatch, words)):
+        raise ValueError(f"line {line}: {shown(sizes[0])} should state the matrix's sizes")
     rows, columns, *stated = map(int, words)
     if b"general" not in kind and rows != columns:
         raise ValueError(f"line {line}: a symmetric matrix must be square")
-    # An entry takes four bytes at least. A cell of an array takes two, and may stand for two.
-    entries, most = (stated[0], len(text) // 4) if stated else (rows * columns, len(text) + rows)
-    check_claim(max(rows, columns), entries, most)
-    if entries == 0 and not text[sizes.end() :].strip():
-        return numbered(sp.csr_array((rows, columns)), 1)
-    _check_entries(text, sizes.end(), kind)
-    numbers = entries * (2 if b"pattern" in kind else 3)
-    if stated and _count_words(text, sizes.end()) > numbers:
-        raise ValueError(
-            f"the entries hold more than the {numbers:,} numbers that line {line} states"
-        )
+    count = _stored_cells(kind, rows, columns) if is_array else stated[0]
+    check_claim(max(rows, columns), count, len(data))
 
+    body = memoryview(data)[sizes.end() :]
+    integers = (0 if is_array else 2) + (b"integer" in kind)
+    reals = int(b"integer" not in kind and b"pattern" not in kind)
+    found = ops.count_entries(as_tensor(body), line, integers, reals)
+    check_count(count, found, "values" if is_array else "entries")
+    if count == 0:
+        return sp.csr_array((rows, columns))
     comments = b"\n%" * (line - 2)  # so that SciPy's messages name the right lines
-    clean = b"%%MatrixMarket" + kind + comments + b"\n" + text[sizes.start() :] + b"\n"
+    clean = b"".join([b"%%MatrixMarket", kind, comments, b"\n", sizes[0], body, b"\n"])
     try:
-        return numbered(sp.csr_array(scipy.io.mmread(io.BytesIO(clean))), 1)
+        # SciPy takes no plus sign, and knows fewer blanks than we do.
+        return sp.csr_array(scipy.io.mmread(io.BytesIO(clean.translate(_SPACES, b"+"))))
     except (OverflowError, RuntimeError) as error:
         raise ValueError(str(error)) from None
 
 
-def _check_entries(text: bytes, start: int, kind: bytes) -> None:
-    """SciPy stops reading a line where it stops understanding it, and would take 2,5 for 2."""
-    allowed = b"0123456789+- \t\n" + (b".eE" if b"real" in kind or b"double" in kind else b"")
-    if strays := text[start:].translate(None, allowed):
-        line = text.count(b"\n", 0, text.index(strays[:1], start)) + 1
-        raise ValueError(
-            f"line {line}: {strays[:1].decode('latin-1')!r} has no place among these entries"
-        )
-
-
-def _count_words(text: bytes, start: int) -> int:
-    is_blank = np.frombuffer(text, np.uint8, offset=start) <= ord(" ")
-    return int(np.count_nonzero(is_blank[:-1] > is_blank[1:]))
+def _stored_cells(kind: bytes, rows: int, columns: int) -> int:
+    if b"general" in kind:
+        return rows * columns
+    return rows * (rows - 1 if b"skew" in kind else rows + 1) // 2

@@ -9,48 +9,98 @@ import numpy as np
 import scipy.sparse as sp
 
 from cbm_torch._compat.native import ops
-from cbm_torch.io.graph import Graph, check_claim, numbered
-from cbm_torch.io.text import as_tensor
+from cbm_torch.io.faults import CutShort, warn
+from cbm_torch.io.graph import Graph, check_claim, numbered, restated
+from cbm_torch.io.options import Options
+from cbm_torch.io.text import Text, as_tensor
 
 _FORMATS = (0, 1, 10, 11, 100, 101, 110, 111)
 
 
-def resemblance(head: bytes, whole: bool) -> str:
-    """Says "no"; "maybe" if it could be an edge list too; or "yes" if lines differ in length."""
-    lines = [
-        line.split() for line in head[: 2**16].splitlines() if not line.lstrip().startswith(b"%")
-    ]
-    lines = lines if whole and len(head) <= 2**16 else lines[:-1]
+def read(text: Text, options: Options) -> Graph:
+    options.allow("METIS")
+    return restated(_read(text.whole()), options)
+
+
+def read_if_likely(text: Text, options: Options) -> Graph | None:
+    """METIS has no mark, and if its lines are all of one length, it is a valid edge list too."""
+    lines = _lines(text)
     filled = [line for line in lines if line]
-    if not filled or not all(word.isdigit() and len(word) < 19 for line in filled for word in line):
-        return "no"
-    header = [*map(int, filled[0]), 0]
-    if not 3 <= len(header) <= 5 or header[2] not in _FORMATS or header[0] < len(filled) - 1:
-        return "no"
-    if header[0] == 0 or any(
-        int(word) == 0 for line in filled[1:] for word in line if not header[2]
-    ):
-        return "no"
-    return "yes" if len({len(line) for line in filled}) > 1 else "maybe"
+    if not filled or not _could_be_header(filled[0], filled[1:]):
+        return None
+    is_ragged = len({len(line) for line in filled}) > 1
+    is_named = bool(text.suffixes & {".graph", ".metis"})
+    if not is_ragged and not _could_be_regular(lines[lines.index(filled[0]) :], is_named):
+        return None
+    try:
+        graph = read(text, options)
+    except ValueError as error:
+        advice = 'if it is not METIS, give format="edgelist" or format="adjlist"'
+        if is_ragged or (is_named and isinstance(error, CutShort)):
+            raise ValueError(f"as METIS, {error}; {advice}") from None
+        warn(f"it is read as an edge list, but may be broken METIS, in which {error}; {advice}")
+        return None
+    if not (is_ragged or is_named):
+        warn('it is read as METIS, but is a valid edge list too; give format="metis" or "edgelist"')
+    return graph
 
 
-def read(text: bytes) -> Graph:
+def _lines(text: Text) -> list[list[int]]:
+    """The first lines, or none unless all are of plain integers."""
+    lines = [line.split() for _, line in text.top if not line.lstrip().startswith("%")]
+    words = (word for line in lines for word in line)
+    if all(word.isascii() and word.isdigit() and len(word) < 19 for word in words):
+        return [[*map(int, line)] for line in lines]
+    return []
+
+
+def _could_be_header(header: list[int], lines: list[list[int]]) -> bool:
+    form = (*header, 0, 0)[2]
+    if not 2 <= len(header) <= 4 or form not in _FORMATS or header[0] < max(1, len(lines)):
+        return False
+    return form != 0 or not any(0 in line for line in lines)
+
+
+def _could_be_regular(lines: list[list[int]], is_named: bool) -> bool:
+    """Whether lines as long as the header would give the edges that it states."""
+    header, *lists = lines
+    nodes, edges, lead, step = _sizes(header)
+    lists = [line[lead::step] for line in lists]
+    entries = nodes * max(map(len, lists), default=0)
+    has_isolated_nodes = not all(lists[:nodes])
+    if not (0 < 2 * edges == entries or (has_isolated_nodes and 0 < 2 * edges < entries)):
+        return False
+    pairs = {(i, j) for i, line in enumerate(lists, 1) for j in line if j <= len(lists)}
+    are_mutual = all(i != j and (j, i) in pairs for i, j in pairs)
+    return is_named or (are_mutual and (bool(pairs) or len(lists) > 100))
+
+
+def _sizes(header: list[int]) -> tuple[int, int, int, int]:
+    """Nodes, edges, the numbers before a line's first neighbour, and those for each neighbour."""
+    nodes, edges, form, node_weights = header + [0, 1][len(header) - 2 :]
+    return nodes, edges, form // 100 + form // 10 % 10 * max(1, node_weights), 1 + form % 10
+
+
+def _read(text: bytes) -> Graph:
     indptr, values, lines = (array.numpy() for array in ops.read_integer_lines(as_tensor(text)))
     top = int(np.searchsorted(indptr, 1)) - 1  # blank lines may precede the header
     header: list[int] = values[: indptr[top + 1]].tolist() if len(values) else []
     if not 2 <= len(header) <= 4 or (*header, 0)[2] not in _FORMATS:
         raise ValueError("a METIS file starts with `nodes edges [fmt [ncon]]`")
-    nodes, edges, form, node_weights = header + [0, 1][len(header) - 2 :]
-    check_claim(nodes, 2 * edges, len(values))
-    if not 0 <= node_weights <= len(values):
-        raise ValueError(f"line {lines[top]}: ncon cannot be {node_weights}")
+    nodes, edges, lead, step = _sizes(header)
+    if not 0 <= (*header, 0, 0)[3] <= len(values):
+        raise ValueError(f"line {lines[top]}: ncon cannot be {header[3]}")
     # An editor may have dropped the last line end, and with it one isolated node.
     lengths = np.append(np.diff(indptr[top + 1 :]), 0)
     lines = np.append(lines[top + 1 :], lines[-1] + 1)
+    cut_short = CutShort(
+        f"the header states {nodes:,} nodes, but {len(lengths) - 1:,} lines follow, "
+        "so the file may be cut short"
+    )
+    lacks_last_line = len(lengths) == nodes
     if len(lengths) < nodes:
-        raise ValueError(
-            f"the header claims {nodes:,} nodes, but {len(lengths) - 1:,} lines follow"
-        )
+        raise cut_short
+    check_claim(nodes, 2 * edges, len(values))
 
     def refuse(faulty: np.ndarray, cause: str, rows: np.ndarray | None = None) -> None:
         if faulty.any():
@@ -61,13 +111,14 @@ def read(text: bytes) -> Graph:
         (np.arange(len(lengths)) >= nodes) & (lengths > 0), f"the header has only {nodes:,} nodes"
     )
     lengths, values = lengths[:nodes], values[len(header) :]
-    lead, step = form // 100 + form // 10 % 10 * max(1, node_weights), 1 + form % 10
     refuse((lengths < lead) | ((lengths - lead) % step != 0), "a weight is missing")
     is_entry = np.ones(len(values), bool)
     is_entry[(np.cumsum(lengths) - lengths)[:, None] + np.arange(lead if nodes else 0)] = False
     entries = values[is_entry].reshape(-1, step)
     rows, columns = np.repeat(np.arange(nodes), (lengths - lead) // step), entries[:, 0] - 1
     refuse((columns < 0) | (columns >= nodes), f"a neighbour is not from 1 to {nodes}", rows)
+    if lacks_last_line and (columns == nodes - 1).any():
+        raise cut_short
 
     weights = entries[:, 1] if step == 2 else np.ones(len(rows), np.int32)
     matrix = sp.coo_array((weights, (rows, columns)), shape=(nodes, nodes)).tocsr()

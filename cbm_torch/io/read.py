@@ -1,26 +1,54 @@
 """Tells a graph file's format from its content, and hands it to that format's reader."""
 
-import itertools
-import numbers
 import os
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
-import numpy as np
+from cbm_torch.io import (
+    adjacency_list,
+    bvgraph,
+    dimacs,
+    edge_list,
+    foreign,
+    gml,
+    graphml,
+    labelled_matrix,
+    matrix_market,
+    metis,
+    npy,
+    npz,
+    pajek,
+    saved,
+)
+from cbm_torch.io.compression import MAX_EXPANSION
+from cbm_torch.io.graph import Graph, restated
+from cbm_torch.io.options import Options
+from cbm_torch.io.text import Text
 
-from cbm_torch._core import csr
-from cbm_torch.io import bvgraph, edge_list, matrix_market, metis, npz, saved, text
-from cbm_torch.io.dialect import Options
-from cbm_torch.io.graph import Graph
 
-FORMATS = ("edgelist", "mtx", "metis", "npz", "bvgraph")
+def _read_bvgraph(path: Path, options: Options) -> Graph:
+    options.allow("a BVGraph")
+    return restated(bvgraph.read(path), options)
+
+
+_BINARY: dict[str, Callable[[Path, Options], Graph]] = {
+    "npz": npz.read,
+    "npy": npy.read,
+    "bvgraph": _read_bvgraph,
+}
+# The formats of text that show in how a file starts. Each module has `is_in` and `read`.
+_MARKED = {"mtx": matrix_market, "graphml": graphml, "gml": gml, "pajek": pajek, "dimacs": dimacs}
+_TEXTUAL = {"edgelist": edge_list, "adjlist": adjacency_list, "metis": metis, **_MARKED}
+FORMATS = (*_TEXTUAL, *_BINARY)
 
 
 def read_graph(
     path: str | os.PathLike[str],
     format: str | None = None,
     *,
+    columns: tuple[int | str, int | str] | None = None,
+    bipartite: bool | None = None,
     num_nodes: int | None = None,
     weights: int | str | bool | None = None,
     undirected: bool | None = None,
@@ -29,26 +57,32 @@ def read_graph(
     delimiter: str | None = None,
     comments: bool = True,
     encoding: str | None = None,
+    max_expansion: float = MAX_EXPANSION,
 ) -> Graph:
     """Reads a graph file into `.matrix`, SciPy CSR with sources as rows, and `.ids`.
 
-    Text may be compressed by gzip, bzip2 or xz. A broken or ambiguous file raises ValueError with
-    the line and the cause. Arguments left as None are worked out from the file.
+    Text may be compressed by gzip, bzip2 or xz. A broken file raises ValueError with the line and
+    the cause, and one that may mean two things raises it or warns. Arguments left as None are
+    worked out from the file; one that the file's format has no use for is refused.
 
     Args:
         path: of the file.
-        format: "edgelist", "mtx", "metis", "npz" or "bvgraph".
-        weights: False to count each edge as 1 in any format. For an edge list, also the column of
-            weights: its title, its index from 0, or True for "weight" or else the third.
-        encoding: of a text file.
-
-    For edge lists only:
+        format: "edgelist", "adjlist", "mtx", "metis", "dimacs", "gml", "graphml", "pajek", "npz",
+            "npy" or "bvgraph".
+        columns: those of the source and the target, each by title or by index from 0.
+        bipartite: whether sources and targets are two kinds of node, which are numbered apart.
         num_nodes: takes ids as indices below this, rather than numbering the ids that occur.
-        undirected: whether each row stands for both directions.
+        weights: the title, attribute or array that holds them, or a column's index; True for
+            "weight" or else the third column; False to count each edge as 1, in any format.
+        undirected: whether each listed edge stands for both directions.
         header: whether a row of titles precedes the edges.
-        names: whether ids are text, even where they look like numbers.
-        delimiter: one character; a space means any run of spaces and tabs.
+        names: whether ids are text, even where they look like numbers. In GML and Pajek, whether
+            they are the nodes' labels.
+        delimiter: one or more characters; a space means any run of spaces and tabs.
         comments: whether lines that start with #, % or // are comments.
+        encoding: of a text file.
+        max_expansion: how many times its size a compressed file may become, beyond the first
+            64 MiB. `math.inf` lifts the limit.
 
     Returns:
         A `Graph`, whose `matrix[i, j]` counts or weighs the edges from `ids[i]` to `column_ids[j]`.
@@ -60,58 +94,54 @@ def read_graph(
     """
     if format is not None and format not in FORMATS:
         raise ValueError(f"format must be one of {', '.join(FORMATS)}, not {format!r}")
-    options = Options(num_nodes, weights, undirected, header, names, delimiter, comments)
-    _check(options, encoding)
+    options = Options(
+        format,
+        columns,
+        bipartite,
+        num_nodes,
+        weights,
+        undirected,
+        header,
+        names,
+        delimiter,
+        comments,
+        encoding,
+        max_expansion,
+    )
     try:
-        return _read(Path(path), format, options, encoding)
+        return _read(Path(path), options)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
 
 
-def _check(options: Options, encoding: str | None) -> None:
-    if options.num_nodes is not None:
-        if not isinstance(options.num_nodes, numbers.Integral):
-            raise TypeError(f"num_nodes must be an integer, not {options.num_nodes!r}")
-        csr.check_shape((options.num_nodes, 0), "num_nodes")
-    mark = options.delimiter
-    if mark is not None and not (len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'):
-        raise ValueError(f"delimiter must be one ASCII character, not {mark!r}")
-    try:
-        "a".encode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"encoding {encoding!r} is no text encoding that Python knows") from None
+def _read(path: Path, options: Options) -> Graph:
+    format = options.format or _binary_format(path)
+    if format in _BINARY:
+        return _BINARY[format](path, options)
+    with closing(Text(path, options)) as text:
+        if format is None and path.suffix == ".graph" and b"\0" in text.head[:4096]:
+            return _read_bvgraph(path, options)
+        foreign.refuse_binary(text)
+        format = format or next((name for name, kind in _MARKED.items() if kind.is_in(text)), None)
+        if not graphml.is_in(text):
+            foreign.refuse_text(text)
+        if not text.head.strip() and options.num_nodes is None:
+            raise ValueError("the file is empty; give num_nodes if it is a graph without edges")
+        return _TEXTUAL[format].read(text, options) if format else _read_unmarked(text, options)
 
 
-def _read(path: Path, format: str | None, options: Options, encoding: str | None) -> Graph:
-    format = format or _binary_format(path)
-    if format in ("npz", "bvgraph"):
-        return _whole(npz.read(path) if format == "npz" else bvgraph.read(path), options)
-    if format is None and ".sif" in path.suffixes:
+def _read_unmarked(text: Text, options: Options) -> Graph:
+    """Whatever is nothing else is an edge list. An option that only those take decides a doubt."""
+    if ".sif" in text.suffixes:
         raise ValueError("Cytoscape's SIF is not supported; export a table of edges instead")
-    rest = text.chunks(path, encoding)
-    head, second = next(rest, b""), next(rest, b"")
-    chunks: Iterator[bytes] = itertools.chain([head, second], rest)
-    if b"\0" in head[:4096]:
-        if path.suffix == ".graph" and format is None:
-            return _whole(bvgraph.read(path), options)
-        raise ValueError("it is neither text nor a binary format that read_graph knows")
-    if format == "mtx" or (format is None and matrix_market.is_named_in(head)):
-        return _whole(matrix_market.read(b"".join(chunks)), options)
-    if format == "metis":
-        return _whole(metis.read(b"".join(chunks)), options)
-    if format is None and _only_general(options):
-        likeness = metis.resemblance(head, not second)
-        if likeness == "yes" or (likeness == "maybe" and {".graph", ".metis"} & {*path.suffixes}):
-            whole = b"".join(chunks)
-            try:
-                return _whole(metis.read(whole), options)
-            except ValueError as error:
-                if likeness == "yes":
-                    raise ValueError(
-                        f"as METIS, {error}; if it is an edge list, give `format`"
-                    ) from None
-                chunks = iter([whole])
-    return edge_list.read(chunks, options)
+    if ".adjlist" in text.suffixes:
+        return adjacency_list.read(text, options)
+    if options.columns is None and labelled_matrix.is_in(text):
+        return labelled_matrix.read(text, options)
+    if not options.others_than("bipartite") and matrix_market.lacks_only_the_banner(text):
+        return matrix_market.read(text, options)
+    graph = None if options.others_than() else metis.read_if_likely(text, options)
+    return graph or edge_list.read(text, options)
 
 
 def _binary_format(path: Path) -> str | None:
@@ -121,12 +151,11 @@ def _binary_format(path: Path) -> str | None:
         return "bvgraph"
     if not path.is_file():  # a pipe can be read only once, and is taken for text
         return None
-    with path.open("rb") as file:
-        if file.read(4) == b"PK\3\4":
-            return "npz"
     if saved.is_saved(path):
         raise ValueError("it holds a saved object; open it with load()")
-    return None
+    with path.open("rb") as file:
+        start = file.read(len(npy.MAGIC))
+    return "npy" if start == npy.MAGIC else "npz" if start.startswith(npz.MAGIC) else None
 
 
 def _is_digits(path: Path) -> bool:
@@ -135,18 +164,3 @@ def _is_digits(path: Path) -> bool:
     return bool(start) and (
         start.startswith(b"% ") or not start.translate(None, b"0123456789 \t\r\n")
     )
-
-
-def _only_general(options: Options) -> bool:
-    return options in (Options(), Options(weights=False))
-
-
-def _whole(graph: Graph, options: Options) -> Graph:
-    """For the formats that describe themselves in full."""
-    if not _only_general(options):
-        raise ValueError("it is no edge list, so of the options it takes only weights=False")
-    if options.weights is None:
-        return graph
-    ones = graph.matrix.copy()
-    ones.data = np.ones(ones.nnz, np.int32)
-    return replace(graph, matrix=ones)

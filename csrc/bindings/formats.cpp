@@ -2,6 +2,7 @@
 #include "bindings/tensors.h"
 #include "formats/bvgraph.h"
 #include "formats/edge_list.h"
+#include "formats/matrix_market.h"
 #include "formats/metis.h"
 #include "formats/renumber.h"
 
@@ -13,21 +14,32 @@ std::string_view as_text(const Tensor& bytes) {
   return {reinterpret_cast<const char*>(span.begin()), size_t(span.size())};
 }
 
-// `dialect` lists the members of Dialect, in order.
-std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, int64_t, int64_t> read_edges_op(
-    Tensor text, int64_t first_line, bool last, std::vector<int64_t> dialect) {
-  require(dialect.size() == 9, "dialect", "must have nine numbers");
+// `dialect` lists the members of Dialect that follow the delimiter, in order.
+std::tuple<Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int64_t, int64_t> read_edges_op(
+    Tensor text, int64_t first_line, bool last, Tensor delimiter, std::vector<int64_t> dialect) {
+  require(dialect.size() == 11, "dialect", "must have eleven numbers");
   const auto column = [&](int k) {
     return dialect[k] < 0 ? kNone : as_index(dialect[k], "a column");
   };
-  const Edges edges = read_edges(Team(usable_threads()), as_text(text), first_line, last,
-                                 {char(dialect[0]), column(1), column(2), column(3), column(4),
-                                  column(5), dialect[6] != 0, dialect[7] != 0, dialect[8]});
+  const auto flag = [&](int k) { return dialect[k] != 0; };
+  const Edges edges =
+      read_edges(Team(usable_threads()), as_text(text), first_line, last,
+                 {as_text(delimiter), column(0), column(1), column(2), column(3), column(4),
+                  flag(5), flag(6), flag(7), flag(8), dialect[9], dialect[10]});
   const std::vector<uint8_t> names(edges.names.begin(), edges.names.end());
-  return {to_tensor(edges.sources), to_tensor(edges.targets),
-          to_tensor(edges.weights), to_tensor(edges.undirected),
-          to_tensor(names),         edges.consumed,
+  return {to_tensor(edges.sources),
+          to_tensor(edges.targets),
+          to_tensor(edges.lone),
+          to_tensor(edges.weights),
+          to_tensor(edges.undirected),
+          to_tensor(names),
+          edges.consumed,
           edges.next_line};
+}
+
+int64_t count_entries_op(Tensor text, int64_t first_line, int64_t integers, int64_t reals) {
+  return count_entries(as_text(text), first_line, as_index(integers, "integers"),
+                       as_index(reals, "reals"));
 }
 
 Tensors3 read_integer_lines_op(Tensor text) {
@@ -62,8 +74,9 @@ std::tuple<Tensor, Tensor> sort_edges_op(Tensor keys, Tensor values, int64_t gro
 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def(
-      "read_edges(Tensor text, int first_line, bool last, int[] dialect) -> (Tensor, Tensor, "
-      "Tensor, Tensor, Tensor, int, int)");
+      "read_edges(Tensor text, int first_line, bool last, Tensor delimiter, int[] dialect) -> "
+      "(Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, int, int)");
+  m.def("count_entries(Tensor text, int first_line, int integers, int reals) -> int");
   m.def("read_integer_lines(Tensor text) -> (Tensor, Tensor, Tensor)");
   m.def(
       "read_bvgraph(Tensor bytes, int nodes, int arcs, int window, int shortest_interval, int "
@@ -74,6 +87,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
   m.impl("read_edges", TORCH_BOX(&read_edges_op));
+  m.impl("count_entries", TORCH_BOX(&count_entries_op));
   m.impl("read_integer_lines", TORCH_BOX(&read_integer_lines_op));
   m.impl("read_bvgraph", TORCH_BOX(&read_bvgraph_op));
   m.impl("renumber", TORCH_BOX(&renumber_op));

@@ -19,8 +19,8 @@ void reserve(Edges& edges, int64_t bytes) {
 
 // Spreadsheets and NumPy write whole numbers as 7.0 or 7e+00.
 std::optional<int64_t> parse_whole(Text field) {
-  if (const auto value = parse<int64_t>(field)) return value;
-  const auto value = parse<double>(field);
+  if (const auto value = parse_integer(field)) return value;
+  const auto value = parse_real(field);
   if (value && std::abs(*value) < 0x1p53 && *value == std::floor(*value)) return int64_t(*value);
   return std::nullopt;
 }
@@ -45,7 +45,7 @@ int read_digits(const char* text, uint64_t& value) {
 const char* read_plain_pairs(const char* at, const char* stop, const Dialect& dialect,
                              Edges& edges) {
   const uint64_t limit = dialect.id_limit;  // as unsigned, -1 is no limit
-  const char delimiter = dialect.delimiter;
+  const char delimiter = dialect.delimiter.empty() ? 0 : dialect.delimiter[0];
   const auto number = [&](uint64_t& value) {
     const char* const first = at;
     at += read_digits(at, value);
@@ -108,10 +108,24 @@ class EdgeReader {
     }
     edges.sources.push_back(id(field(dialect_.source, "source"), line));
     edges.targets.push_back(id(field(dialect_.target, "target"), line));
-    if (dialect_.weight != kNone)
+    if (dialect_.weight != kNone &&
+        (size_t(dialect_.weight) < fields.size() || !dialect_.optional_weight)) {
+      edges.weights.resize(edges.sources.size() - 1, 1);
       edges.weights.push_back(weight(field(dialect_.weight, "weight"), line));
+    }
     if (dialect_.type != kNone)
       edges.undirected.push_back(is_undirected(field(dialect_.type, "type"), line));
+  }
+
+  void add_list(const std::vector<Text>& fields, int64_t line) {
+    if (fields[0].empty()) fail(line, "the source is missing");
+    const int64_t source = id(fields[0], line);
+    if (fields.size() == 1) edges.lone.push_back(source);
+    for (size_t k = 1; k < fields.size(); ++k) {
+      if (fields[k].empty()) fail(line, "a target is missing");
+      edges.sources.push_back(source);
+      edges.targets.push_back(id(fields[k], line));
+    }
   }
 
   Edges edges;
@@ -128,10 +142,14 @@ class EdgeReader {
       return place->second;
     }
     const auto value = parse_whole(field);
-    const bool padded = field.size() > 1 && field[0] == '0' && field[1] >= '0' && field[1] <= '9';
-    if (dialect_.id_limit >= 0 && !(value && *value >= 0 && *value < dialect_.id_limit)) {
+    const bool padded = field.size() > 1 && field[0] == '0' && is_digit(field[1]);
+    if (dialect_.id_limit >= 0 &&
+        !(value && *value >= dialect_.first_id && *value < dialect_.id_limit)) {
       fail(line, "the id " + quoted(field) +
-                     " is no index below num_nodes=" + std::to_string(dialect_.id_limit));
+                     (dialect_.first_id == 0
+                          ? " is no index below num_nodes=" + std::to_string(dialect_.id_limit)
+                          : " is not from " + std::to_string(dialect_.first_id) + " to " +
+                                std::to_string(dialect_.id_limit - 1)));
     }
     if (!value || (padded && dialect_.id_limit < 0)) {
       fail(line,
@@ -142,14 +160,13 @@ class EdgeReader {
   }
 
   double weight(Text field, int64_t line) const {
-    auto value = parse<double>(field);
+    auto value = parse_real(field);
     const size_t comma = field.find(',');
     // A decimal comma, unless it could as well set off thousands.
     if (!value && comma != Text::npos && (field.size() - comma != 4 || field[0] == '0')) {
-      value = parse<double>(std::string(field).replace(comma, 1, "."));
+      value = parse_real(std::string(field).replace(comma, 1, "."));
     }
-    if (!value || !std::isfinite(*value))
-      fail(line, "the weight " + quoted(field) + " is no finite number, or is ambiguous");
+    if (!value) fail(line, "the weight " + quoted(field) + " is no finite number, or is ambiguous");
     return *value;
   }
 
@@ -170,9 +187,12 @@ class EdgeReader {
 Edges read_edges(const Team& team, Text text, int64_t first_line, bool last,
                  const Dialect& dialect) {
   EdgeReader reader(dialect);
-  Scanner scanner(text, first_line, dialect.delimiter);
-  const bool plain = !dialect.names && dialect.source == 0 && dialect.target == 1 &&
-                     dialect.weight == kNone && dialect.type == kNone;
+  const Remarks after_list = dialect.comments ? Remarks{"#", 1} : kNoRemarks;
+  Scanner scanner(text, first_line, dialect.delimiter,
+                  dialect.lists ? after_list : kRemarksAfterPair);
+  const bool plain = !dialect.names && dialect.delimiter.size() < 2 && dialect.first_id == 0 &&
+                     dialect.source == 0 && dialect.target == 1 &&
+                     (dialect.weight == kNone || dialect.optional_weight) && dialect.type == kNone;
   reserve(reader.edges, text.size());
   const char* const stop = scanner.end - std::min<int64_t>(text.size(), kLongestPair);
   while (true) {
@@ -191,13 +211,14 @@ Edges read_edges(const Team& team, Text text, int64_t first_line, bool last,
     if (!last && scanner.end - scanner.at < 2) break;
     if (!closed) fail(line, "a quote is never closed");
     const auto& fields = scanner.fields;
-    if (comment && dialect.names && fields.size() == size_t(dialect.fields) &&
+    if (comment && dialect.names && !dialect.lists && fields.size() == size_t(dialect.fields) &&
         fields[0].size() > 1 && fields[0].find(' ') == Text::npos && fields[0] != "//") {
       fail(line, quoted(fields[0]) +
                      " may be a name or start a comment; put a space after the mark, or turn "
                      "`comments` off");
     }
-    if (!comment && !fields.empty()) reader.add(fields, line);
+    if (!comment && !fields.empty())
+      dialect.lists ? reader.add_list(fields, line) : reader.add(fields, line);
     scanner.pass_line_end();
   }
   return std::move(reader.edges);

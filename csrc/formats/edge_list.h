@@ -10,17 +10,20 @@
 namespace cbm {
 
 struct Dialect {
-  char delimiter;                    // or 0 for runs of blanks
+  std::string_view delimiter;        // empty for runs of blanks
   int fields;                        // a row may have no more
   int source, target, weight, type;  // the columns; the last two may be kNone
+  bool optional_weight;              // whether a row may end before its weight, which is then 1
+  bool lists;                        // whether a row is instead a source and all its targets
   bool names;                        // whether ids are text rather than integers
   bool comments;                     // whether lines that start with #, % or // are passed over
-  int64_t id_limit;                  // if not negative, ids are indices below it
+  int64_t first_id, id_limit;        // unless the limit is negative, ids lie in [first, limit)
 };
 
 struct Edges {
   std::vector<int64_t> sources, targets;  // with names: their places in `names`
-  std::vector<double> weights;
+  std::vector<int64_t> lone;              // the sources of empty lists
+  std::vector<double> weights;            // up to the last edge that has one
   std::vector<uint8_t> undirected;
   std::string names;  // each followed by a zero byte
   int64_t consumed = 0, next_line;

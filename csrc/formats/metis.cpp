@@ -6,12 +6,13 @@ namespace cbm {
 
 IntegerLines read_integer_lines(Text text) {
   IntegerLines result;
-  for (Scanner scanner(text, 1, 0); scanner.at != scanner.end; scanner.pass_line_end()) {
+  for (Scanner scanner(text, 1, kBlanks, kRemarksAfterPair); scanner.at != scanner.end;
+       scanner.pass_line_end()) {
     const bool comment = scanner.at_comment();
     scanner.read_row(false);
     if (comment) continue;
     for (Text field : scanner.fields) {
-      const auto value = parse<int64_t>(field);
+      const auto value = parse_integer(field);
       if (!value) fail(scanner.line, quoted(field) + " is no integer");
       result.values.push_back(*value);
     }

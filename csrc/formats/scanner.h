@@ -1,18 +1,15 @@
-// Rows, fields and numbers in text.
+// Rows and fields in text.
 #pragma once
 
 #include <algorithm>
-#include <charconv>
 #include <cstdint>
-#include <optional>
 #include <stdexcept>
 #include <string>
-#include <string_view>
 #include <vector>
 
-namespace cbm {
+#include "formats/numbers.h"
 
-using Text = std::string_view;
+namespace cbm {
 
 inline bool is_blank(char c) {
   return c == ' ' || c == '\t' || c == '\f' || c == '\v' || c == '\x1A';
@@ -30,20 +27,26 @@ inline std::string quoted(Text field) {
   return "'" + shown + "'";
 }
 
-template <class T>
-std::optional<T> parse(Text field) {
-  if (field.size() > 1 && field[0] == '+' && field[1] != '-') field.remove_prefix(1);
-  T value;
-  const auto [end, error] = std::from_chars(field.data(), field.data() + field.size(), value);
-  return error == std::errc() && end == field.data() + field.size() ? std::optional(value)
-                                                                    : std::nullopt;
-}
+// The delimiter that stands for any run of blanks.
+constexpr Text kBlanks;
+
+// In a row of blanks, a field that starts with one of the marks ends the row, after so many others.
+struct Remarks {
+  Text marks;
+  size_t after;
+};
+constexpr Remarks kNoRemarks{"", SIZE_MAX};
+constexpr Remarks kRemarksAfterPair{"#%{", 2};  // a brace opens NetworkX's attributes
 
 // Splits text into rows of trimmed fields, with quotes as in RFC 4180.
 class Scanner {
  public:
-  Scanner(Text text, int64_t first_line, char delimiter)
-      : line(first_line), at(text.data()), end(text.data() + text.size()), delimiter_(delimiter) {}
+  Scanner(Text text, int64_t first_line, Text delimiter, Remarks remarks)
+      : line(first_line),
+        at(text.data()),
+        end(text.data() + text.size()),
+        delimiter_(delimiter),
+        remarks_(remarks) {}
 
   bool at_comment() {
     pass_blanks();
@@ -61,9 +64,8 @@ class Scanner {
     fields.clear();
     while (true) {
       pass_blanks();
-      // After its ids, a row of blanks may end in a remark, or in NetworkX's attributes.
-      if (!delimiter_ && fields.size() >= 2 && at != end &&
-          (*at == '#' || *at == '%' || *at == '{')) {
+      if (delimiter_.empty() && fields.size() >= remarks_.after && at != end &&
+          remarks_.marks.find(*at) != Text::npos) {
         at = std::find_if(at, end, ends_line);
       }
       if (at == end || ends_line(*at)) break;
@@ -72,7 +74,7 @@ class Scanner {
       } else {
         read_bare();
       }
-      if (delimiter_ && at != end && *at == delimiter_) ++at;
+      if (is_delimiter(at)) at += delimiter_.size();
     }
     while (!fields.empty() && fields.back().empty()) fields.pop_back();
     return true;
@@ -88,15 +90,23 @@ class Scanner {
   const char *at, *const end;
 
  private:
+  bool is_delimiter(const char* place) const {
+    return !delimiter_.empty() && place != end && *place == delimiter_[0] &&
+           (delimiter_.size() == 1 ||
+            Text(place, end - place).substr(0, delimiter_.size()) == delimiter_);
+  }
+
   void pass_blanks() {
-    while (at != end && is_blank(*at) && *at != delimiter_) ++at;
+    while (at != end && is_blank(*at) && !is_delimiter(at)) ++at;
   }
 
   void read_bare() {
     const char *first = at, *next = at;
-    while (next != end && !ends_line(*next) &&
-           !(delimiter_ ? *next == delimiter_ : is_blank(*next)))
-      ++next;
+    if (delimiter_.empty()) {
+      while (next != end && !ends_line(*next) && !is_blank(*next)) ++next;
+    } else {
+      while (next != end && !ends_line(*next) && !is_delimiter(next)) ++next;
+    }
     push(first, at = next);
   }
 
@@ -109,7 +119,7 @@ class Scanner {
     push(first, at++);
     const char* after = at;
     pass_blanks();
-    if (at != end && !ends_line(*at) && (delimiter_ ? *at != delimiter_ : at == after)) {
+    if (at != end && !ends_line(*at) && (delimiter_.empty() ? at == after : !is_delimiter(at))) {
       fail(line, "there is text after a closing quote");
     }
     return true;
@@ -121,7 +131,8 @@ class Scanner {
     fields.emplace_back(first, last - first);
   }
 
-  const char delimiter_;
+  const Text delimiter_;
+  const Remarks remarks_;
 };
 
 }  // namespace cbm

@@ -1,12 +1,15 @@
 import csv
 import json
+from inspect import signature
 
 import networkx as nx
 import pytest
-from graphs import run_python
+import safetensors.numpy
+from graphs import FIXTURES, run_python
 
 import cbm_torch as cbm
-from cbm_torch.cli import inspect, main
+from cbm_torch.cli import arguments, inspect, main
+from cbm_torch.io.read import FORMATS
 
 EDGES = [("=1+1", "007"), ("007", "Zoë"), ("Zoë", "=1+1"), ("@x", "007"), ("Zoë", "007")]
 
@@ -70,10 +73,52 @@ def test_inspect_takes_saved_empty_and_weighted_graphs(command, tmp_path):
     (tmp_path / "sides").write_text("% bip unweighted\n1 1\n1 2\n2 1\n")
     assert "bipartite" in command("pagerank", "sides", status=1).err
     (tmp_path / "empty").touch()
-    assert "0 entries" in command("inspect", "empty").out
+    assert "0 entries" in command("inspect", "empty", "--num-nodes", "1").out
     (tmp_path / "weighted").write_text("% asym posweighted\n1 1 .5\n1 2 1\n2 1 1\n2 2 1\n")
     assert json.loads(command("inspect", "weighted", "--json").out)["weights_compress"]
     assert len(command("pagerank", "weighted", "--no-weights").out.splitlines()) == 2
+
+
+def test_every_option_and_format_is_a_flag(command, tmp_path):
+    flags = vars(arguments.parser().parse_args(["inspect", "file"]))
+    assert set(signature(cbm.read_graph).parameters) - set(flags) == {"path"}
+    assert arguments.FORMATS == FORMATS
+    (tmp_path / "calls").write_text("n::who::whom\n1::7::8\n2::9::8\n")
+    flags = ["--columns", "whom", "1", "--delimiter", "::", "--max-expansion", "inf"]
+    top = json.loads(command("pagerank", "calls", *flags, "--json").out)["top"]
+    assert [row["id"] for row in top] == [7, 9, 8]
+
+
+def test_both_kinds_of_node_keep_their_ids(command, tmp_path):
+    pairs = [(1, "Alien"), (1, "Heat"), (2, "Heat"), (5, "Heat"), (5, "Up")]
+    (tmp_path / "films").write_text("user,film\n" + "".join(f"{a},{b}\n" for a, b in pairs))
+    assert "3 row and 3 column" in command("compress", "films", "--bipartite", "-o", "saved").err
+    assert "3 row and 3 column" in command("compress", "saved", "-o", "again").err
+    stored = safetensors.numpy.load_file("again")
+    assert stored["extra.ids"].tolist() == [1, 2, 5]
+    assert json.loads(stored["extra.column_ids"].tobytes()) == ["Alien", "Heat", "Up"]
+    assert json.loads(command("inspect", "saved", "--json").out)["clustering"] is None
+    assert "--bipartite" in command("pagerank", "saved", status=1).err
+    assert "bipartite" in command("partition", "saved", "-n", "1", "-o", "shards", status=1).err
+
+    graph = nx.Graph([((a, "row"), (b, "column")) for a, b in pairs])
+    expected = nx.pagerank(graph, tol=1e-13, max_iter=1000)
+    for file in ("films", "saved"):
+        top = json.loads(command("pagerank", file, "--bipartite", "--json").out)["top"]
+        assert {(row["id"], row["side"]): row["pagerank"] for row in top} == pytest.approx(expected)
+    printed = command("pagerank", "saved", "--bipartite", "-o", "scores.csv").out
+    assert printed.split()[2:4] == ["Heat", "column"]
+    assert (
+        (tmp_path / "scores.csv").read_text().startswith('"id","side","pagerank"\n"Heat","column"')
+    )
+
+
+def test_stored_column_ids_still_open(command):
+    file = str(FIXTURES / "v1-bipartite.safetensors")
+    assert cbm.load(file).to_scipy().toarray().tolist() == [[1, 1, 0], [0, 1, 1]]
+    top = json.loads(command("pagerank", file, "--bipartite", "--json").out)["top"]
+    sides = {"ann": "row", "bo": "row", 7: "column", 8: "column", 9: "column"}
+    assert {row["id"]: row["side"] for row in top} == sides
 
 
 def test_real_weights(command, tmp_path, rng):

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,12 @@ def npz_bytes():
     return file.getvalue()
 
 
+def numpy_bytes(save, *array, **arrays):
+    save(file := io.BytesIO(), *array, **arrays)
+    return file.getvalue()
+
+
+PAIRS = np.array([[0, 1, 2], [1, 2, 0]], np.int8)
 SEEDS = {
     "snap": b"# Undirected graph\n0\t1\n1\t2\n2\t0\n5\t5\n",
     "konect": b"% bip posweighted\n1 1 0.5\n2 1 3\n",
@@ -45,7 +52,32 @@ SEEDS = {
     "mtx": b"%%MatrixMarket matrix coordinate real symmetric\n%\n3 3 3\n1 1 2.5\n2 1 1e3\n3 2 -1\n",
     "array": b"%%MatrixMarket matrix array integer symmetric\n2 2\n1\n0\n3\n",
     "npz": npz_bytes(),
+    "edges.npz": numpy_bytes(np.savez, edge_index=PAIRS, edge_weight=PAIRS[0], num_nodes=4),
+    "adj.npz": numpy_bytes(np.savez, adj_indices=PAIRS[1], adj_indptr=np.arange(4)),
+    "npy": numpy_bytes(np.save, PAIRS.T),
+    "dense.npy": numpy_bytes(np.save, np.eye(4, dtype=np.int8)),
+    "triples": b"a\tin\tb\nb\tin\tc\nc\tby\ta\na\tby\tc\n",
+    "colons": b"id::user::item::rating\n1::1::7::5\n2::2::7::3\n3::2::8::1\n",
+    "dynamic": b"% sym dynamic\n% 3 3 3\n1 2 +1 5\n2 3\n2 1 -1 7\n",
+    "labelled": b";a;b;c\na;0;1,5;0\nb;0;0;1\nc;1;;0\n",
+    "bannerless": b"% sizes\n3 3 3\n1 2 0.5\n2 3 +1\n3 1 2\n",
+    "ring": b"4 4\n2 4\n1 3\n2 4\n3 1\n",
+    "file.adjlist": b'# lists\na b "c d" # more\nb\n"c d" a\n',
+    "arcs": b"c roads\np sp 3 2\nn 1 s\na 1 2 7\na 2 3 1.5\n",
+    "colouring": b"p edge 3 3\ne 1 2\ne 2 1\ne 2 3\n",
+    "gml": b'graph [ directed 1 node [ id 0 label "a" ] node [ id 1 x [ y 2 ] ]\n'
+    b"edge [ source 0 target 1 weight 2.5 ] ]",
+    "graphml": b'<graphml><key id="w" attr.name="weight"><default>2</default></key>'
+    b'<graph edgedefault="directed" parse.edges="1"><node id="a"/><node id="b"/>'
+    b'<edge source="a" target="b"><data key="w">3</data></edge></graph></graphml>',
+    "pajek": b'*Vertices 3 1\n1 "a b"\n*Arcs 1\n1 2 0.5\n*Edgeslist\n1 2 3\n*Matrix\n0 2\n',
 }
+OPTIONS = [{}] * 4 + [
+    {"bipartite": True},
+    {"weights": False},
+    {"columns": (2, 0)},
+    {"weights": True},
+]
 
 
 def mutated(data, rng):
@@ -61,9 +93,9 @@ def mutated(data, rng):
     return bytes(data)
 
 
-def check_read(path):
+def check_read(path, **options):
     try:
-        graph = cbm.read_graph(path)
+        graph = cbm.read_graph(path, **options)
     except ValueError:
         return
     graph.matrix.check_format()
@@ -73,11 +105,28 @@ def check_read(path):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", SEEDS)
 def test_readers(name, tmp_path, rng):
-    (tmp_path / "file").write_bytes(SEEDS[name])
-    assert cbm.read_graph(tmp_path / "file").matrix.nnz > 0
-    for _ in range(ROUNDS):
-        (tmp_path / "file").write_bytes(mutated(SEEDS[name], rng))
-        check_read(tmp_path / "file")
+    path = tmp_path / name
+    path.write_bytes(SEEDS[name])
+    assert cbm.read_graph(path).matrix.nnz > 0
+    for k in range(ROUNDS):
+        path.write_bytes(mutated(SEEDS[name], rng))
+        check_read(path, **OPTIONS[k % len(OPTIONS)])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["npz", "edges.npz", "adj.npz"])
+def test_the_arrays_behind_an_archives_checksums(name, tmp_path, rng):
+    with zipfile.ZipFile(io.BytesIO(SEEDS[name])) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    for k in range(ROUNDS):
+        chosen = rng.choice([*members])
+        whole = members[chosen]
+        # In turn the header, and the last number alone.
+        changed = mutated(whole, rng) if k % 2 else whole[:-1] + rng.bytes(1)
+        with zipfile.ZipFile(tmp_path / name, "w") as archive:
+            for member, content in (members | {chosen: changed}).items():
+                archive.writestr(member, content)
+        check_read(tmp_path / name)
 
 
 @pytest.mark.filterwarnings("ignore")

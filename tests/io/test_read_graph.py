@@ -1,35 +1,21 @@
 import bz2
 import gzip
-import io
 import lzma
 from collections import Counter
 
 import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse as sp
 import torch
-from graphs import assert_same_matrix, clustered, data_path, real_graph
+from files import edges
+from graphs import assert_same_matrix, data_path, real_graph
 
 import cbm_torch as cbm
 from cbm_torch.io import text
 
+# A file that is read rightly draws no warning.
+pytestmark = pytest.mark.filterwarnings("error")
 NUMBERS = {(1, 20): 2, (20, 3): 1, (3, 3): 1}
 NAMES = {("Zoë", "de la Rue"): 2, ("de la Rue", "Al"): 1}
-
-
-@pytest.fixture
-def read(tmp_path):
-    def run(content, name="graph.txt", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return cbm.read_graph(tmp_path / name, **options)
-
-    return run
-
-
-def edges(graph):
-    assert graph.ids.tolist() == sorted(graph.ids.tolist())
-    return {(graph.ids[i], graph.column_ids[j]): w for (i, j), w in graph.matrix.todok().items()}
 
 
 @pytest.mark.parametrize(
@@ -87,12 +73,11 @@ def test_published_values():
         '"source" "target"\n"1" 1 20\n"2" 20 3\n"3" 1 20\n"4" 3 3\n',
         "follower,followee,start,end\n1,20,5,6\n20,3,5,6\n1,20,5,6\n3,3,5,6\n",
         "time,src_ip,dst_ip\n9,1,20\n9,20,3\n9,1,20\n9,3,3\n",
-        "# weight source target\n9 1 20\n9 20 3\n9 1 20\n9 3 3\n",
+        "# time source target\n9 1 20\n9 20 3\n9 1 20\n9 3 3\n",
         "1.0 2.0e+01 1700000000\n20.0 3.0 1700000001\n+1 20 5\n3 3 6\n",
         "1 20 {}\n20 3 {'weight': 4}\n1 20 {}\n3 3 {}\n",
     ],
 )
-@pytest.mark.filterwarnings('ignore:the column "weight"')
 def test_numbers_as_people_write_them(content, read):
     assert edges(read(content)) == NUMBERS
 
@@ -167,7 +152,8 @@ def test_ids(read):
     assert read("al,bo\ncy,al\n1,2\n2,3\n3,4\n4,5\n", names=True).matrix.nnz == 6
     assert read(",0,1\n0,5,6\n1,6,7\n", header=True).ids.tolist() == [5, 6, 7]
     assert read("0 2\n", num_nodes=4).matrix.toarray()[0].tolist() == [0, 0, 1, 0]
-    assert read("").matrix.shape == read("source,target\n").matrix.shape == (0, 0)
+    assert read("source,target\n").matrix.shape == (0, 0)
+    assert read("", num_nodes=2).matrix.shape == (2, 2)
 
 
 def test_symmetry_and_weights_are_the_formats_or_the_users(read):
@@ -194,37 +180,48 @@ def test_symmetry_and_weights_are_the_formats_or_the_users(read):
         ("0,2,0,0,7\n" * 5, "dense matrix", 5),
     ],
 )
-def test_columns_that_may_matter_are_not_dropped_in_silence(content, message, total, read):
+def test_columns_that_may_matter_are_not_dropped_in_silence(content, message, total, tmp_path):
+    (tmp_path / "file").write_text(content)
     with pytest.warns(UserWarning, match=message) as caught:
-        assert read(content).matrix.sum() == total
+        assert cbm.read_graph(tmp_path / "file").matrix.sum() == total
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("symmetry", ["general", "symmetric"])
-@pytest.mark.parametrize("dense", [False, True])
-def test_what_scipy_writes(symmetry, dense, read, rng):
-    matrix, file = clustered(rng, 30, 30) * 1.5, io.BytesIO()
-    matrix = matrix + matrix.T if symmetry == "symmetric" else matrix[:20]
-    scipy.io.mmwrite(file, matrix.toarray() if dense else matrix, symmetry=symmetry)
-    for content in (
-        file.getvalue(),
-        file.getvalue().decode().upper().replace("\n", "\r").encode("utf-16"),
-    ):
-        assert_same_matrix(read(content).matrix, matrix)
-    sp.save_npz(file := io.BytesIO(), matrix.tocoo() if dense else matrix)
-    assert_same_matrix(read(file.getvalue(), weights=False).matrix, matrix != 0)
+def test_weights_are_the_nearest_doubles(read, rng):
+    values = (rng.standard_normal(500) * 10.0 ** rng.integers(-320, 300, 500)).tolist()
+    values += (rng.random(500) * 10.0 ** rng.integers(-20, 20, 500)).tolist()
+    forms = "{!r}", "{:.18e}", "{:+.3G}", "{:.15g}", "{:.40g}", "{:.25f}"
+    texts = [form.format(value) for value in values for form in forms]
+    # Halfway between two doubles, the least and the greatest, and every way to leave a part out.
+    texts += ["9007199254740993", "9007199254740993.00001", "1e23", "4.9e-324", "8.5e22"]
+    texts += ["1.7976931348623157e308", ".5", "5.", "0e999", "0.0" + "0" * 400 + "1e402"]
+    content = "".join(f"0 {k} {text}\n" for k, text in enumerate(texts))
+    found = read(content, weights=2, columns=(0, 1)).matrix[[0]].toarray()[0]
+    assert found.tolist() == [*map(float, texts)]
 
 
-def test_metis(read):
-    path = {(1, 2): 1, (2, 1): 1, (2, 4): 1, (4, 2): 1}
-    assert edges(read("% a path\n5 2\n2\n1 4\n\n2\n\n")) == path
-    assert edges(read("4 2 111 2\n1 5 5 2 1\n1 5 5 1 1 4 1\n1 5 5\n1 0 0 2 1\n")) == path
-    triangle = "3 3\n2 3\n1 3\n1 2\n"
-    assert read(triangle, "a.graph").matrix.nnz == read(triangle, format="metis").matrix.nnz == 6
-    assert read(triangle).matrix.nnz == read("3 3\n2 3\n1 3\n1 1\n", "a.graph").matrix.nnz == 4
+@pytest.mark.parametrize(
+    "weight", ["1e309", "1e-999", "nan", "inf", "0x10", "1e", ".", "+-1", "1.2.3", "1e" + "9" * 30]
+)
+def test_what_is_no_weight(weight, read):
+    with pytest.raises(ValueError, match="line 2: the weight"):
+        read(f"1 2 3\n2 3 {weight}\n", weights=2)
 
 
-MTX = "%%MatrixMarket matrix coordinate real general\n"
+@pytest.mark.parametrize("delimiter", ["::", "||", " -> ", "\t|\t", ", "])
+def test_a_delimiter_of_several_characters(delimiter, read, monkeypatch):
+    pairs = [("a:b", "c d"), ("c d", f"e{delimiter}f"), ("a:b", "c d")] * 20
+    content = "".join(f'{a}{delimiter}"{b}"\r\n' for a, b in pairs)
+    for size in range(100, 104):
+        monkeypatch.setattr(text, "CHUNK_BYTES", size)
+        assert edges(read(content, delimiter=delimiter)) == Counter(pairs)
+
+
+def test_two_colons_are_found_unless_they_are_in_names(read):
+    assert edges(read("1::20::4\n20::3::5\n1::20::1\n3::3::2\n")) == NUMBERS
+    assert edges(read("a::b c\nb c::d e\n")) == {("a", "b c"): 1, ("b c", "d e"): 1}
+    for gap in " \t,":
+        assert edges(read(f"std::a{gap}std::b\n" * 3)) == {("std::a", "std::b"): 3}
 
 
 @pytest.mark.parametrize(
@@ -235,7 +232,6 @@ MTX = "%%MatrixMarket matrix coordinate real general\n"
         ("0 1\n1 2\n2 x\n4 5\n", {}, "line 3: the id 'x'"),
         ("0,1\n1,2\n#N/A,3\n", {}, "line 3: the id '#N/A'"),
         ("Source,Type,Weight\na,Directed,1\n", {}, "line 1: .* only one end"),
-        ("copied: " + MTX + "2 2 1\n1 1 1\n", {}, "banner"),
         ("node1 node2\nnode2 node3\nnode3 node1\n", {}, "line 1: .* header or an edge"),
         ("al,bo\ncy,di\n1,2\n2,3\n3,4\n4,5\n", {}, "line 1: .* broken edge"),
         ("1 2\n3,4\n4,5\n5,6\n", {}, "line 1: .* broken edge"),
@@ -248,7 +244,6 @@ MTX = "%%MatrixMarket matrix coordinate real general\n"
         ("(1, 2)\n(2, 3)\n", {}, "brackets"),
         ("1.23457E+11,5\n7,5\n", {}, "rounded"),
         ("source,target,weight\n1,2,0,5\n2,3,1,5\n", {"weights": True}, "fewer titles"),
-        (MTX + "3 3 1\n1 2 2 3\n", {}, "more than the 3 numbers"),
         ("0 1\n", {"encoding": "zlib"}, "no text encoding"),
         ("0 x\n1 2\n2 3\n", {}, "line 1: .* broken edge"),
         ("0 1\n1 2.5\n3 4\n", {}, "line 2: the id '2.5'"),
@@ -259,18 +254,12 @@ MTX = "%%MatrixMarket matrix coordinate real general\n"
         ("0 1\n1 5\n", {"num_nodes": 5}, "line 2: .* num_nodes=5"),
         ("0;1;2\n1;2;1,234\n", {"weights": 2}, "line 2: the weight"),
         ("0 1\n", {"weights": "cost"}, "not among"),
-        ("0 1\n", {"format": "gml"}, "format"),
+        ("0 1\n", {"format": "dot"}, "format"),
         ("0 1\n", {"num_nodes": 2**31}, "32 bits"),
-        (MTX + "2 2 1000000000000\n1 1 1\n", {}, "more than the file can hold"),
-        (MTX + "2000000000 2000000000 1\n1 1 1\n", {}, "past the limit"),
-        (MTX + "2 2 2\n1 1 1\n3 1 1\n", {}, "(?i)line 4"),
-        (MTX + "2 2 1\n1 1 2,5\n", {}, "line 3"),
-        (MTX + "2 2 2\n1 1 1\n", {}, "(?i)truncated"),
-        ("3 2\n2\n1 3\n9\n", {}, "line 4: a neighbour"),
-        ("3 2\n2\n1 3\n1\n", {}, "one end only"),
-        ("900000 2\n2\n1 3\n2\n", {}, "3 lines follow"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\r" + bytes(range(256)), {}, "neither text"),
         (b"PK\3\4 and no more", {}, "damaged"),
+        ("0 1\n", {"delimiter": ""}, "delimiter"),
+        ("0 1\n", {"max_expansion": 0}, "max_expansion"),
     ],
 )
 def test_broken_and_ambiguous_files(content, options, message, read):

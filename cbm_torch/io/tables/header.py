@@ -6,44 +6,73 @@ Taking one for the other loses or gains an edge, so a row that could be either i
 import re
 from collections import Counter
 
-from cbm_torch.io.rows import NUMBER, Row, mostly_text, usual_width
+from cbm_torch.io.options import Options
+from cbm_torch.io.tables.rows import NO_VALUE, NUMBER, Row, mostly_text, trimmed, usual_width
+from cbm_torch.io.tables.titles import named_ends
 
 _TITLE_ROWS = 20
-_FILLER = r"node|vertex|user|name|index|id"
-# Titles of an edge's two ends, once fillers and punctuation are gone.
-_CLEAR_PAIR = r"(source|src).*|from|origin|sender", r"(target|tgt|dst|dest).*|to|receiver|recipient"
-_NUMBERED_PAIRS = [("1", "2"), ("0", "1"), ("a", "b")]
-_LEADING_PAIRS = [("u", "v"), ("start", "end")]
-_NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "inf", "-inf", "-", "?")
 _EITHER = "may be a header or an edge; say which with the option `header`"
 
 
-def named_ends(titles: list[str]) -> tuple[int, int] | None:
-    """The columns of source and target, if the titles say."""
-    words = [re.sub(f"{_FILLER}|[^a-z0-9]", "", title.lower()) for title in titles]
-    for k in range(len(titles) - 1):  # id1 and id2, or node_a and node_b
-        if re.search(_FILLER, titles[k].lower()) and tuple(words[k : k + 2]) in _NUMBERED_PAIRS:
-            return k, k + 1
-    source, target = (
-        [k for k, word in enumerate(words) if re.fullmatch(end, word)] for end in _CLEAR_PAIR
-    )
-    if source and target:
-        return min(source, key=lambda k: len(words[k])), min(target, key=lambda k: len(words[k]))
-    return (0, 1) if tuple(words[:2]) in _LEADING_PAIRS else None
-
-
-def find_header(
-    rows: list[Row], stated: bool | None, names: bool | None
-) -> tuple[Row | None, list[Row]]:
+def find_header(rows: list[Row], options: Options) -> tuple[Row | None, list[Row]]:
     """The last row above the edges, if there is one, and the edges."""
-    if stated is False or not rows:
+    if options.header is False or not rows:
         return None, rows
-    below = rows[min(len(rows) // 2, _TITLE_ROWS) :]
-    if names or mostly_text(below, 0, 1):
-        count = _rows_above_names(rows, stated)
-    else:
-        count = _rows_above_numbers(rows, stated)
+    count = _rows_above_edges(rows, options)
     return rows[count - 1] if count else None, rows[count:]
+
+
+def commented_header(remarks: list[Row], rows: list[Row], options: Options) -> Row | None:
+    """SNAP and NumPy write their headers as comments."""
+    found = [row for row in remarks if named_ends(row.fields) or _has_chosen_titles(row, options)]
+    return found[-1] if found and len(found[-1].fields) == usual_width(rows) else None
+
+
+def titles_of(header: Row | None, rows: list[Row]) -> list[str]:
+    """In lower case, one for each column; or none, if the header is only a caption."""
+    if header is None or len(header.fields) < 2:
+        return []
+    titles = [title.lower() for title in header.fields]
+    if len(titles) >= usual_width(trimmed(rows)):
+        return titles
+    numbered = all(row.fields[0] == str(number) for number, row in enumerate(rows, 1))
+    if numbered and '"' in header.text:
+        return ["", *titles]  # R gives its row numbers no title
+    if named_ends(titles):
+        raise header.error("has fewer titles than the rows below have fields")
+    return []
+
+
+def _rows_above_edges(rows: list[Row], options: Options) -> int:
+    for count, row in enumerate(rows[:_TITLE_ROWS], 1):
+        if _has_chosen_titles(row, options):
+            return count
+    source, target = options.columns or (0, 1)
+    if isinstance(source, str) or isinstance(target, str):
+        return 0  # the titles are in a comment, or nowhere
+    is_titled = named_ends(rows[0].fields) or _heads_row_numbers(rows)
+    rows = [_ends_first(row, source, target) for row in rows]
+    if options.columns and is_titled and not _recurs(rows[0], rows[1:]):
+        return 1
+    if options.names or mostly_text(rows[min(len(rows) // 2, _TITLE_ROWS) :], 0, 1):
+        return _rows_above_names(rows, options.header)
+    return _rows_above_numbers(rows, options.header)
+
+
+def _heads_row_numbers(rows: list[Row]) -> bool:
+    return [row.fields[0] for row in rows[:3]] in (["", "0", "1"], ["", "1", "2"])
+
+
+def _has_chosen_titles(row: Row, options: Options) -> bool:
+    chosen = {column.lower() for column in options.columns or () if isinstance(column, str)}
+    return bool(chosen) and chosen <= {field.lower() for field in row.fields}
+
+
+def _ends_first(row: Row, source: int, target: int) -> Row:
+    if not 0 <= min(source, target) < max(source, target) < len(row.fields):
+        return row
+    others = (field for k, field in enumerate(row.fields) if k not in (source, target))
+    return row._replace(fields=[row.fields[source], row.fields[target], *others])
 
 
 def _rows_above_numbers(rows: list[Row], stated: bool | None) -> int:
@@ -123,7 +152,7 @@ def _recurs(row: Row, rest: list[Row]) -> bool:
 def _heads_numbers(row: Row, rest: list[Row]) -> bool:
     """Whether it has a word above a column of numbers."""
     return bool(rest) and any(
-        field.lower() not in _NO_VALUE
+        field.lower() not in NO_VALUE
         and not row.has_numbers(column, pattern=NUMBER)
         and all(other.has_numbers(column, pattern=NUMBER) for other in rest)
         for column, field in enumerate(row.fields)

@@ -1,0 +1,70 @@
+"""Undoes gzip, bzip2 and xz, and limits how far any compressed file may expand."""
+
+import bz2
+import gzip
+import io
+import lzma
+import math
+import re
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+# Published edge lists shrink 3 to 12 times, and regular GraphML up to 80. gzip's best is 1,032.
+MAX_EXPANSION, FREE_BYTES = 250, 2**26
+_UNUSUAL_EXPANSION = 30
+_UNPACKERS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+}
+
+
+def check_expansion(packed: int, unpacked: int, limit: float) -> None:
+    if unpacked > FREE_BYTES + limit * packed:
+        raise ValueError(
+            f"it expands {unpacked // packed:,} times ({packed:,} bytes give {unpacked:,}), past "
+            f"the limit of {limit:,g}; if you trust it, raise the option `max_expansion`"
+        )
+
+
+def chunks(path: Path, size: int, limit: float) -> Iterator[bytes]:
+    """The file's content in pieces of that size."""
+    vetted = limit == math.inf or not path.is_file()  # a pipe can be read only once
+    for chunk, expansion in _unpacked(path, size, limit):
+        if expansion > _UNUSUAL_EXPANSION and not vetted:
+            # A pass that keeps nothing meets the limit before a reader has filled the memory.
+            for _ in _unpacked(path, size, limit):
+                pass
+            vetted = True
+        yield chunk
+
+
+def _unpacked(path: Path, size: int, limit: float) -> Iterator[tuple[bytes, float]]:
+    """Each piece, and how many times the file has expanded up to its end."""
+    with path.open("rb") as file:
+        start = file.peek(10)[:10]
+        unpack = next((f for magic, f in _UNPACKERS.items() if re.match(magic, start)), None)
+        packed, unpacked = _Counted(file), 0
+        stream = unpack(packed) if unpack else packed
+        try:
+            while chunk := stream.read(size):
+                unpacked += len(chunk)
+                check_expansion(packed.count, unpacked, limit)
+                yield chunk, unpacked / packed.count
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            if not unpack:
+                raise
+            raise ValueError(f"the compressed file is cut short or damaged: {error}") from None
+
+
+class _Counted:
+    """A file that knows how much was read from it, which a pipe's `tell` does not."""
+
+    def __init__(self, file: io.BufferedIOBase) -> None:
+        self.file, self.count = file, 0
+
+    def read(self, size: int) -> bytes:
+        data = self.file.read(size)
+        self.count += len(data)
+        return data

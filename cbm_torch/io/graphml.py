@@ -1,0 +1,132 @@
+"""GraphML, through Python's expat. Nested graphs are flattened, and ports are passed over."""
+
+import re
+from xml.parsers import expat
+
+from cbm_torch.io.declared import Declared, weight_names, weight_of
+from cbm_torch.io.faults import check_count, shown
+from cbm_torch.io.graph import Graph
+from cbm_torch.io.options import Options
+from cbm_torch.io.text import Text, decoded
+
+# The elements that matter, by the one that they stand in. Others may hold anything at all.
+_CHILDREN = {
+    "document": ("graphml",),
+    "graphml": ("key", "graph"),
+    "key": ("default",),
+    "graph": ("node", "edge", "hyperedge", "locator"),
+    "node": ("graph", "locator"),
+    "edge": ("data", "graph"),
+}
+_DIRECTED = {
+    "directed": True,
+    "true": True,
+    "1": True,
+    "undirected": False,
+    "false": False,
+    "0": False,
+}
+Attributes = dict[str, str]
+
+
+def is_in(text: Text) -> bool:
+    start = text.head[: 2**16].lstrip()
+    return start.startswith(b"<") and bool(re.search(rb"<(\w+:)?graphml[\s>]", start))
+
+
+def read(text: Text, options: Options) -> Graph:
+    options.allow("GraphML", "weights")
+    data = text.whole().lstrip()
+    reader = _Reader(options)
+    try:
+        # Given a str, expat ignores the declared encoding, which a conversion leaves stale.
+        reader.parser.Parse(decoded(data, _declared_encoding(data)), True)
+    except expat.ExpatError as error:
+        raise ValueError(f"the XML is cut short or damaged: {error}") from None
+    return reader.graph()
+
+
+def _declared_encoding(data: bytes) -> str | None:
+    found = re.match(rb"""<\?xml[^>]{0,99}encoding=["']([\w-]+)""", data)
+    return found[1].decode() if found else None
+
+
+class _Reader:
+    def __init__(self, options: Options) -> None:
+        self.found, self.weight_names = Declared(options), weight_names(options, "weight")
+        self.inside: list[tuple[str, Attributes]] = [("document", {})]
+        self.graphs: list[Attributes] = []
+        self.weight_keys: set[str] = set()
+        self.default_weight: float | None = None
+        self.weights: list[float | None] = []  # of the edges that are open
+        self.characters: list[str] = []
+        self.parser = expat.ParserCreate()
+        self.parser.StartDoctypeDeclHandler = self._refuse_definitions
+        self.parser.StartElementHandler = self._open
+        self.parser.EndElementHandler = self._close
+        self.parser.CharacterDataHandler = self._gather
+
+    def graph(self) -> Graph:
+        if len(self.graphs) != 1:
+            raise ValueError(f"a GraphML file should hold one graph, not {len(self.graphs)}")
+        for things, found in [("nodes", len(self.found.labels)), ("edges", len(self.found.log))]:
+            stated = self.graphs[0].get(f"parse.{things}", "")
+            # Nested graphs add to the outer one's count.
+            if re.fullmatch("[0-9]{1,18}", stated) and found < int(stated):
+                check_count(int(stated), found, things)
+        return self.found.graph()
+
+    def _error(self, cause: str) -> ValueError:
+        return ValueError(f"line {self.parser.CurrentLineNumber}: {cause}")
+
+    def _refuse_definitions(
+        self, _name: str, _system: str | None, _public: str | None, has_internal_subset: int
+    ) -> None:
+        if has_internal_subset:
+            raise self._error(
+                "the DOCTYPE defines XML entities or the like, which are not expanded"
+            )
+
+    def _required(self, name: str) -> str:
+        tag, attributes = self.inside[-1]
+        if name not in attributes:
+            raise self._error(f"the {tag} has no {name}")
+        return attributes[name]
+
+    def _open(self, name: str, attributes: Attributes) -> None:
+        parent, tag = self.inside[-1][0], name.rpartition(":")[2]
+        tag = tag if tag in _CHILDREN.get(parent, ()) else ""
+        self.inside.append((tag, attributes))
+        self.characters.clear()
+        if tag == "node":
+            self.found.add_node(self._required("id"))
+        elif tag == "edge":
+            self.weights.append(self.default_weight)
+        elif tag == "graph" and parent == "graphml":
+            self.graphs.append(attributes)
+        elif tag == "key" and attributes.get("for", "all") in ("edge", "all"):
+            if attributes.get("attr.name", self._required("id")).lower() in self.weight_names:
+                self.weight_keys.add(attributes["id"])
+        elif tag in ("hyperedge", "locator"):
+            raise self._error(f"a {tag} is not supported")
+
+    def _gather(self, characters: str) -> None:
+        if self.inside[-1][0] in ("data", "default"):
+            self.characters.append(characters)
+
+    def _close(self, _: str) -> None:
+        (_, outer), (tag, attributes) = self.inside[-2:]
+        if tag == "data" and attributes.get("key") in self.weight_keys:
+            self.weights[-1] = self._weight()
+        elif tag == "default" and outer.get("id") in self.weight_keys:
+            self.default_weight = self._weight()
+        elif tag == "edge":
+            direction = attributes.get("directed", outer.get("edgedefault", "undirected"))
+            if direction.lower() not in _DIRECTED:
+                raise self._error(f"{shown(direction)} does not say whether an edge is directed")
+            ends = self._required("source"), self._required("target")
+            self.found.add_edge(*ends, self.weights.pop(), _DIRECTED[direction.lower()])
+        self.inside.pop()
+
+    def _weight(self) -> float:
+        return weight_of("".join(self.characters).strip(), self.parser.CurrentLineNumber)

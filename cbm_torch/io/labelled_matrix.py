@@ -1,0 +1,103 @@
+"""An adjacency matrix with the nodes' names above and beside it, as from Gephi, pandas and R."""
+
+import io
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from cbm_torch.io.declared import weight_of
+from cbm_torch.io.faults import check_count, shown
+from cbm_torch.io.graph import Graph, as_ids, restated
+from cbm_torch.io.options import Options
+from cbm_torch.io.tables.rows import BLANKS, MARKS, NUMBER, Row, Top, split
+from cbm_torch.io.tables.titles import named_ends
+from cbm_torch.io.text import Text, decode_names
+
+_ROWS = 20
+
+
+def is_in(text: Text) -> bool:
+    return _start(text) is not None
+
+
+def read(text: Text, options: Options) -> Graph:
+    options.allow("a labelled matrix", "bipartite", "header", "delimiter")
+    start = _start(text)
+    assert start is not None
+    header, delimiter, width = start
+    rows = _rows(text.whole(), delimiter, header.line)
+    titles, labels, columns, values = next(rows)[1][-width:], [], [], []
+    for line, (label, *cells) in rows:
+        if len(cells) != width:
+            raise ValueError(f"line {line}: it has {len(cells)} cells in a matrix {width} wide")
+        filled = [k for k, cell in enumerate(cells) if cell not in ("", "0", "0.0")]
+        labels.append(label)
+        columns.append(np.array(filled, np.int32))
+        values.append(np.array([weight_of(cells[k], line, delimiter != ",") for k in filled]))
+    indptr = np.cumsum([0, *map(len, columns)])
+    lists = np.concatenate(values), np.concatenate(columns), indptr
+    matrix = sp.csr_array(lists, shape=(len(labels), width))
+    matrix.eliminate_zeros()
+
+    ids, column_ids = _ids(labels), _ids(titles)
+    if not options.bipartite:
+        if not {*labels} <= {*titles}:
+            raise ValueError(
+                "it is a labelled matrix whose rows and columns have different names; give "
+                'bipartite=True to read it so, or format="edgelist" if it is none'
+            )
+        check_count(width, len(labels), "rows of a matrix")
+        place = {title: k for k, title in enumerate(titles)}
+        matrix, column_ids = matrix[:, [place[label] for label in labels]].sorted_indices(), ids
+    return restated(Graph(matrix, ids, column_ids), options)
+
+
+def _start(text: Text) -> tuple[Row, str, int] | None:
+    """The row of titles, the delimiter and the number of columns, if the text is such a matrix."""
+    top = Top.of(text.top[:_ROWS], comments=True)
+    for delimiter in top.stated_delimiter or (*MARKS, BLANKS):
+        rows = split(top.data, delimiter)
+        if len(rows) < 2 or len(rows[1].fields) < 3:
+            continue
+        header, *rows = rows
+        width = len(rows[0].fields) - 1
+        if len(header.fields) in (width, width + 1) and _are_cells(header, rows, width):
+            return header, delimiter, width
+    return None
+
+
+def _are_cells(header: Row, rows: list[Row], width: int) -> bool:
+    titles, labels = header.fields[-width:], [row.fields[0] for row in rows]
+    cells = [cell.replace(",", ".") or "0" for row in rows for cell in row.fields[1:]]
+    if not all(map(NUMBER.fullmatch, cells)) or named_ends(titles):
+        return False
+    if not all(titles) or len({*titles}) < width or len({*labels}) < len(labels):
+        return False
+    has_corner = not header.fields[0] or (len(header.fields) == width and '"' in header.text)
+    are_numbers = all(map(NUMBER.fullmatch, titles))
+    if {*labels} <= {*titles}:
+        # pandas gives an edge list without titles the same labels, but not as many rows as columns.
+        is_square = labels == titles[: len(labels)] and len(labels) >= min(width, _ROWS // 2) > 2
+        return not are_numbers or (has_corner and is_square)
+    zeros = sum(float(cell) == 0 for cell in cells)
+    is_named = not are_numbers and not any(map(NUMBER.fullmatch, labels))
+    return has_corner and is_named and width > 2 and 3 * zeros >= len(cells)
+
+
+def _rows(data: bytes, delimiter: str, first_line: int) -> Iterator[tuple[int, list[str]]]:
+    """Latin-1 carries each byte through, whatever the names' encoding is."""
+    for number, line in enumerate(io.BytesIO(data), 1):
+        if number >= first_line:
+            for row in split([(number, line.decode("latin-1").rstrip("\n"))], delimiter):
+                yield number, row.fields
+
+
+def _ids(labels: list[str]) -> np.ndarray:
+    names = decode_names([label.encode("latin-1") for label in labels])
+    seen: set[str] = set()
+    for name in names:
+        if name in seen:
+            raise ValueError(f"the matrix has two rows or two columns named {shown(name)}")
+        seen.add(name)
+    return as_ids(names)

@@ -1,0 +1,84 @@
+"""Reasons to think that an edge list was read as another graph than its author meant.
+
+None is certain, so each is a warning, which names the option that settles the matter.
+"""
+
+from collections.abc import Iterator
+
+from cbm_torch.io.edges import Edges
+from cbm_torch.io.faults import shown
+from cbm_torch.io.options import Options
+from cbm_torch.io.tables.body import ABSENT
+from cbm_torch.io.tables.columns import Kind
+from cbm_torch.io.tables.dialect import Dialect
+from cbm_torch.io.tables.ends import ADVICE
+from cbm_torch.io.tables.rivals import has_rivals
+from cbm_torch.io.tables.rows import FEW_ROWS, Row, mostly_text, usual_width
+from cbm_torch.io.tables.titles import are_two_kinds
+
+ADJACENCY_ADVICE = 'if each row lists a node and its neighbours, give format="adjlist"'
+
+
+def doubts(dialect: Dialect, edges: Edges, options: Options) -> Iterator[str]:
+    layout, titles, rows = dialect.layout, dialect.titles, dialect.rows
+    if "weight" in titles and options.weights is None and layout.weight == ABSENT:
+        yield 'the column "weight" is ignored; set the option `weights` to use or to ignore it'
+    if titles and options.bipartite is None:
+        source, target = titles[layout.source], titles[layout.target]
+        if are_two_kinds(source, target, is_rated="rating" in titles):
+            yield (
+                f"{source!r} and {target!r} look like two kinds of node, but are read as one; give "
+                "bipartite=True to number them apart, or bipartite=False if they share their ids"
+            )
+    if not (rows and len(edges.sources)) or options.columns:
+        return
+    if dialect.is_sure:
+        is_doubtful = _ends_are_dates(dialect)
+    elif _is_like_a_matrix(rows, layout.source, layout.target):
+        yield (
+            "this looks like a dense matrix or a 2 × edges array, but is read as one edge a row, "
+            f"from two of its {layout.fields} columns; {ADVICE}; {ADJACENCY_ADVICE}"
+        )
+        return
+    else:
+        if _starts_with_sizes(dialect, edges, options):
+            yield rows[0].remark(
+                "is read as an edge, but may state the sizes; give header=True to pass over it, "
+                'format="mtx" or "metis" if it is that, or else format="edgelist"'
+            )
+        is_doubtful = has_rivals(dialect, edges, bool(options.bipartite))
+    if is_doubtful:
+        source, target = (shown(rows[0].cell(k)) for k in (layout.source, layout.target))
+        yield rows[0].remark(
+            f"is read as an edge from {source} to {target}, but other columns may be the ends; "
+            f"{ADVICE}" + ("" if titles else f"; {ADJACENCY_ADVICE}")
+        )
+
+
+def _is_like_a_matrix(rows: list[Row], source: int, target: int) -> bool:
+    width = usual_width(rows)
+    if len(rows) < 2 or mostly_text(rows, source, target):
+        return False
+    only_bits = all(field in ("0", "1") for row in rows for field in row.fields)
+    return width >= max(len(rows), 5) or (only_bits and width == len(rows) > 2)
+
+
+def _starts_with_sizes(dialect: Dialect, edges: Edges, options: Options) -> bool:
+    """Whether the first row could be `nodes edges`, or `rows columns entries`, for the others."""
+    first, others = dialect.rows[0], len(edges.sources) - 1
+    is_settled = options.format or options.header is not None or dialect.titles
+    if is_settled or dialect.stated.edges or edges.names is not None or others < FEW_ROWS:
+        return False
+    if not all(field.isascii() and field.isdigit() and len(field) < 19 for field in first.fields):
+        return False
+    *sizes, count = map(int, first.fields)
+    highest = int(edges.sources[1:].max()), int(edges.targets[1:].max())
+    if len(sizes) == 1:  # the last node mostly has an edge, and is numbered from 0 or from 1
+        return count == others and sizes[0] - 1 <= max(highest) <= sizes[0]
+    fits = len(sizes) == 2 and highest[0] <= sizes[0] and highest[1] <= sizes[1]
+    return fits and (count == others or (sizes[0] == sizes[1] and others < count <= sizes[0] ** 2))
+
+
+def _ends_are_dates(dialect: Dialect) -> bool:
+    ends = dialect.layout.source, dialect.layout.target
+    return [c.kind for k, c in enumerate(dialect.columns) if k in ends] == [Kind.DATES] * 2

@@ -1,0 +1,131 @@
+"""What the titles in a header say of their columns."""
+
+import re
+
+Ends = tuple[int, int]
+
+_FILLER = r"node|vertex|user|name|index|id"
+# Titles of an edge's two ends, once fillers and punctuation are gone.
+_CLEAR_PAIR = r"(source|src).*|from|origin|sender", r"(target|tgt|dst|dest).*|to|receiver|recipient"
+_NUMBERED_PAIRS = [("1", "2"), ("0", "1"), ("a", "b")]
+_LEADING_PAIRS = [("u", "v"), ("start", "end")]
+# These go with any kind of node: from_address and to_address, but not from_date and to_date.
+_SIDES = [("from", "to"), ("start", "end"), ("subject", "object"), ("head", "tail")]
+_NODE = (
+    "node|vertex|user|id|entity|address|addr|account|wallet|email|ip|host|domain|url|page|station"
+    "|stop|airport|gene|protein"
+)
+_RELATION = r"(relation(ship)?|predicate)(id|type|name)?"
+# These mean the two ends only in the first columns that could hold them.
+_WEAK_SIDES = [
+    *_SIDES,
+    *_NUMBERED_PAIRS,
+    ("u", "v"),
+    ("i", "j"),
+    ("row", "col"),
+    ("citing", "cited"),
+]
+_ROW_ID = (
+    r"(unnamed)?0?|id|index|idx|key|no|edge"
+    r"|(e|edge|row|link|record|event|review|rating|order|interaction|transaction)(id|index|no)"
+)
+_MEASURE = (
+    r".*(time|timestamp|weight|score|rating|amount|distance|length)s?|(.*[\W_])?(date|count)"
+    r"|t|ts|w|year|month|week|day|hour|minute|since|start|end|duration|value|cost|price|capacity"
+    r"|sign|stars|rank|frequency|freq|prob|probability|similarity|strength|quantity|plays"
+)
+_USER = r"(user|customer|member|reviewer|buyer|visitor|listener|author|actor|student)|u(?=id)"
+_ITEM = (
+    r"(item|product|movie|film|video|book|song|track|artist|album|business|game|anime|joke|recipe"
+    r"|article|news|paper|course|tag|venue|poi|isbn|asin)|[im](?=id)"
+)
+
+
+def named_ends(titles: list[str]) -> Ends | None:
+    """The columns of source and target, if the titles are such that no edge would pass for them."""
+    words = [re.sub(f"{_FILLER}|[^a-z0-9]", "", title.lower()) for title in titles]
+    for k in range(len(titles) - 1):  # id1 and id2, or node_a and node_b
+        if re.search(_FILLER, titles[k].lower()) and tuple(words[k : k + 2]) in _NUMBERED_PAIRS:
+            return k, k + 1
+    source, target = (
+        [k for k, word in enumerate(words) if re.fullmatch(end, word)] for end in _CLEAR_PAIR
+    )
+    if source and target:
+        return min(source, key=lambda k: len(words[k])), min(target, key=lambda k: len(words[k]))
+    if tuple(words[:2]) in _LEADING_PAIRS:
+        return 0, 1
+    plain = [*map(_plain, titles)]
+    return _sides_of_a_node(plain) or _triple(plain) or _user_and_item(titles)
+
+
+def paired_ends(titles: list[str]) -> Ends | None:
+    """The same for titles known to be a header, where protein1 and protein2 are enough."""
+    plain = [*map(_plain, titles)]
+    ends = _leading(titles)
+    if ends is None or plain[ends[0]].isdigit():  # pandas numbers columns that have no titles
+        return None
+    first, second = (plain[k] for k in ends)
+    for a, b in _WEAK_SIDES:
+        before = first.startswith(a) and second == b + first.removeprefix(a)
+        if before or (first.endswith(a) and second == first.removesuffix(a) + b):
+            return ends
+    return None
+
+
+def are_two_kinds(first: str, second: str, is_rated: bool = False) -> bool:
+    """Whether they are a user and an item. What a user rates is an item, unless it is a user."""
+
+    def names(kind: str, title: str) -> bool:
+        return bool(re.fullmatch(f"({kind})(id|idx|index|name|title)?(token)?", _plain(title)))
+
+    return any(
+        names(_USER, a) and (names(_ITEM, b) or (is_rated and not re.search(_USER, _plain(b))))
+        for a, b in [(first, second), (second, first)]
+    )
+
+
+def is_measure(title: str) -> bool:
+    """Whether the column holds times or amounts rather than ids."""
+    return bool(re.fullmatch(_MEASURE, title.lower()))
+
+
+def is_row_number(title: str) -> bool:
+    """pandas and R write row numbers under no title, and pandas reads that back as Unnamed: 0."""
+    return title in ("", "unnamed: 0")
+
+
+def _plain(title: str) -> str:
+    return re.sub(r"[\W_]", "", title.lower()[:100])
+
+
+def _sides_of_a_node(titles: list[str]) -> Ends | None:
+    places = {title: k for k, title in reversed([*enumerate(titles)])}
+    for first, second in _SIDES:
+        pattern = re.compile(f"((?:{_NODE})*){first}((?:{_NODE})*)")
+        for k, title in enumerate(titles):
+            found = pattern.fullmatch(title)
+            other = places.get(found[1] + second + found[2]) if found else None
+            if other is None or title == "start":  # which alone is a time
+                continue
+            # A fact runs from head to tail, but an arc from tail to head.
+            is_arc = first == "head" and not any(re.fullmatch(_RELATION, t) for t in titles)
+            return (other, k) if is_arc and other < k else (k, other)
+    return None
+
+
+def _triple(titles: list[str]) -> Ends | None:
+    is_triple = len(titles) == 3 and re.fullmatch(_RELATION, titles[1])
+    return (0, 2) if is_triple or titles in (["h", "r", "t"], ["s", "p", "o"]) else None
+
+
+def _user_and_item(titles: list[str]) -> Ends | None:
+    ends = _leading(titles)
+    return ends if ends and are_two_kinds(titles[ends[0]], titles[ends[1]]) else None
+
+
+def _leading(titles: list[str]) -> Ends | None:
+    """The first two columns that hold neither measures nor the ids of rows."""
+    places = [k for k, title in enumerate(titles) if not is_measure(title)]
+    if len(places) > 2 and re.fullmatch(_ROW_ID, _plain(titles[places[0]])):
+        del places[0]
+    return (places[0], places[1]) if len(places) >= 2 else None

@@ -1,0 +1,164 @@
+"""GML, GraphML and Pajek, which declare their nodes."""
+
+import igraph
+import networkx as nx
+import pytest
+from files import SAVINGS, assert_same_network, cells, random_network
+
+pytestmark = pytest.mark.filterwarnings("error")
+KINDS = [nx.Graph, nx.DiGraph, nx.MultiGraph, nx.MultiDiGraph]
+WRITERS = {"gml": nx.generate_gml, "graphml": nx.generate_graphml, "pajek": nx.generate_pajek}
+NODES = '<node id="a"/><node id="b"/>'
+
+
+def graphml(inside, keys="", attributes='edgedefault="directed"'):
+    return f"<graphml>{keys}<graph {attributes}>{inside}</graph></graphml>"
+
+
+@pytest.mark.parametrize("saving", SAVINGS)
+@pytest.mark.parametrize("name", [int, "é & <{}]".format])
+@pytest.mark.parametrize("format", WRITERS)
+def test_what_networkx_writes(format, name, saving, read, rng):
+    for kind in KINDS:
+        network = random_network(rng, kind, name)
+        content = SAVINGS[saving]("\n".join(WRITERS[format](network)) + "\n")
+        graph = read(content)
+        assert graph.ids.tolist() == list(network)
+        assert_same_network(graph, network)
+        assert_same_network(read(content, format=format, weights=False), network, weight=None)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("format", WRITERS)
+def test_what_igraph_writes(format, directed, read, rng, tmp_path):
+    network = random_network(rng, nx.MultiDiGraph if directed else nx.MultiGraph)
+    weights = {"weight": [weight for _, _, weight in network.edges(data="weight")]}
+    written = igraph.Graph(12, list(network.edges()), directed, edge_attrs=weights)
+    written.write(str(tmp_path / "file"), format)
+    found = read((tmp_path / "file").read_bytes()).matrix.toarray()
+    assert found == pytest.approx(nx.to_numpy_array(network, range(12)))
+
+
+@pytest.mark.parametrize("format", ["gml", "graphml"])
+def test_a_file_cut_anywhere_is_refused(format, read):
+    content = "\n".join(WRITERS[format](nx.path_graph(2)))
+    for size in range(10, len(content)):
+        with pytest.raises(ValueError, match=r"graph\.txt"):
+            read(content[:size], format=format)
+
+
+def test_gml_as_gephi_and_yed_write_it(read):
+    content = """Creator "an [editor]" # a remark
+    graph [ edge [ source B target "A" value 2 cost 9 directed 1 graphics [ source 7 ] ]
+      node [ id A label "same" graphics [ node [ id 5 ] ] ] node [ id B label "same" ]
+      node [ id C ] comment "two
+      lines" edge [ source A target C ] ]"""
+    assert cells(read(content)) == {("B", "A"): 2, ("A", "C"): 1, ("C", "A"): 1}
+    assert cells(read(content, weights="cost"))["B", "A"] == 9
+    with pytest.raises(ValueError, match="no edge has that attribute"):
+        read(content, weights="price")
+    with pytest.raises(ValueError, match="lack a label"):
+        read(content, names=True)
+    assert read('graph [ node [ id 4 label "x" ] ]', names=False).ids.tolist() == [4]
+    assert read("graph [ " + "x [ " * 50_000 + "] " * 50_001).matrix.shape == (0, 0)
+
+
+def test_graphml_with_nesting_defaults_and_both_kinds_of_edge(read):
+    keys = '<key id="n" for="node" attr.name="weight"><default>9</default></key>'
+    keys += '<key id="w" for="edge" attr.name="Weight"><default>2</default></key>'
+    content = graphml(
+        '<edge source="a" target="b" directed="false"><data key="w"> 5 </data></edge>'
+        '<node id="a"><data key="n"><y:node id="none"/></data></node>'
+        '<node id="b"><graph edgedefault="undirected"><node id="c"/>'
+        '<edge source="c" target="b"/></graph></node><edge source="a" target="c"/>',
+        keys,
+    )
+    both_ways = {("a", "b"): 5, ("b", "a"): 5, ("b", "c"): 2, ("c", "b"): 2}
+    assert cells(read(content)) == both_ways | {("a", "c"): 2}
+
+
+def test_encodings(read):
+    for declared, used in [("KOI8-R", "koi8-r"), ("UTF-16", "utf-16"), ("KOI8-R", "utf-8")]:
+        content = f'<?xml version="1.0" encoding="{declared}"?>' + graphml('<node id="Юг"/>')
+        assert read(content.encode(used)).ids.tolist() == ["Юг"]
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert read('*Vertices 1\n1 "Šo"\n*Arcs\n'.encode("cp1252")).ids.tolist() == ["Šo"]
+
+
+def test_each_of_pajeks_sections(read):
+    content = """% a remark
+*Network roads
+*Vertices 4
+2 "only one label"
+*Arcs :1 "one way"
+1 2 0.5 c Blue
+1 2 c Red
+*EDGES 1
+3 1 2 [1-5]
+*Arcslist
+4 1 -2
+*Edgeslist
+4 3
+*Matrix
+0 0 0 0
+0 7 0 0 0 0
+0 0 0 0 0 0
+*Partition kinds
+*Vertices 4
+1
+1
+2
+2
+"""
+    directed = {(1, 2): 1.5, (4, 1): 1, (4, 2): 1, (2, 2): 7}
+    assert cells(read(content)) == directed | {(3, 1): 2, (1, 3): 2, (4, 3): 1, (3, 4): 1}
+
+
+@pytest.mark.parametrize("links", ["*Edges\n1 3 2\n5 2 4\n", "*Matrix\n2 0 0\n0 0 4\n"])
+def test_pajeks_two_kinds_of_node(links, read):
+    content = "*Vertices 5 2\n" + links
+    assert cells(read(content)) == {(1, 3): 2, (3, 1): 2, (2, 5): 4, (5, 2): 4}
+    graph = read(content, bipartite=True)
+    assert (graph.matrix.shape, cells(graph)) == ((2, 3), {(1, 3): 2, (2, 5): 4})
+    with pytest.raises(ValueError, match="join the two kinds"):
+        read(content + "*Edges\n1 2\n", bipartite=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("graph [ node [ id 1 ] node [ id 1 ] ]", "'1' is declared twice"),
+        ("graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "'2', which is not declared"),
+        ("graph [\nedge [ source 1 ] ]", "line 2: the edge has no target"),
+        ("graph [ edge [ source 1 source 2 target 1 ] ]", "more than one source"),
+        ("graph [ directed yes ]", "0 or 1"),
+        ("graph [ ] graph [ ]", "not 2"),
+        ('graph [ edge [ source 1 target 1 weight "heavy" ] ]', "the weight 'heavy'"),
+        (graphml(NODES + '<edge source="a" target="c"/>'), "not declared"),
+        (graphml(NODES + '<edge source="a"/>'), "no target"),
+        (graphml(NODES + '<edge source="a" target="b" directed="both"/>'), "'both'"),
+        (graphml(NODES + "<hyperedge/>"), "hyperedge"),
+        (graphml(NODES, attributes='parse.nodes="3"'), "states 3 nodes, but 2"),
+        ("<graphml><graph/><graph/></graphml>", "not 2"),
+        ('<!DOCTYPE graphml [<!ENTITY a "b">]>' + graphml('<node id="&a;"/>'), "entities"),
+        ('<!DOCTYPE graphml [<!ENTITY a SYSTEM "graph.txt">]>' + graphml("&a;"), "entities"),
+        ("*Vertices 2\n*Arcs\n0 1\n", "line 3: the node 0 is not from 1 to 2"),
+        ("*Vertices 2\n*Arcs\n1\n", "line 3: the target is missing"),
+        ("*Vertices 2\n*Arcs\n1 2 nan\n", "line 3: the weight"),
+        ("*Vertices 2\n*Arcs 2\n1 2\n", "states 2 entries"),
+        ("*Vertices 2\n*Matrix\n0 1\n1\n", "states 4 entries"),
+        ("*Vertices 1\n*Matrix\n0 1\n", "more than its 1 cells"),
+        ('*Vertices 3\n1 "a"\n', "states 3 vertices, but 1"),
+        ("*Vertices 2\n*Events\n", "not supported"),
+        ("*Vertices 1\n*Arcs\n*Network next\n", "second network"),
+        ("*Vertices 2000000000\n*Arcs\n1 2\n", "past the limit"),
+    ],
+)
+def test_broken_files(content, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+def test_an_option_that_does_not_apply(read):
+    with pytest.raises(ValueError, match="GML, to which num_nodes=3 does not apply"):
+        read("graph [ ]", num_nodes=3)

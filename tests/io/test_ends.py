@@ -1,0 +1,157 @@
+"""Which columns of a table are an edge's ends, and whether those are one kind of node or two."""
+
+from collections import Counter
+
+import pytest
+from files import SAVINGS, edges
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(params=[(30, 12), (2500, 4000)], ids=["short", "long"])
+def table(request, rng):
+    """Writes rows of a letter for each column, and returns the text and the pairs of U and V."""
+    count, nodes = request.param
+
+    def make(pattern, header="", order=None):
+        columns = {
+            "U": rng.integers(nodes, size=count),
+            "V": rng.integers(nodes, size=count),
+            "R": rng.integers(3, size=count),  # a relation, or a rating
+            "T": rng.integers(1_600_000_000, 1_700_000_000, size=count),
+            "F": rng.random(count).round(3),
+        }
+        rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+        rows = sorted(rows, key=lambda row: row[order]) if order else rows
+        lines = (pattern.format(I=k, **row) + "\n" for k, row in enumerate(rows))
+        pairs = Counter((int(row["U"]), int(row["V"])) for row in rows)
+        return (header and header + "\n") + "".join(lines), pairs
+
+    return make
+
+
+def numbers(graph):
+    return {tuple(int(str(n).lstrip("nui")) for n in pair): w for pair, w in edges(graph).items()}
+
+
+@pytest.mark.parametrize("order", [None, "U", "V"])
+@pytest.mark.parametrize(
+    ("pattern", "header"),
+    [
+        ("{U} {V} {T}", ""),
+        ("{U}\t{V}\t{R}\t{T}", ""),
+        ("{U},{V},{F}", ""),
+        ("{U} {V} {I}", ""),
+        ("n{U} n{V} kind{R}", ""),
+        ("u{U},i{V},click{R},{T}", ""),
+        ("n{U}\tkind{R}\tn{V}", ""),
+        ("{U:08}\t_kind{R}\t{V:08}\t{T}", ""),
+        ("{I},n{U},n{V}", ""),
+        ("{U},{V},{R}", "voter,candidate,vote"),
+        ("{U},{V},2020-01-0{R},2021-01-0{R}", "person,friend,from_date,to_date"),
+        ("{U},{V}", "tail,head"),
+        ("{U},{R},{V}", "head,relation,tail"),
+        ("{V},{R},{U}", "tail_id,relation_id,head_id"),
+        ("n{U};kind{R};n{V}", "Subject;Predicate;Object"),
+        ("{U} {R} {V}", "# h r t"),
+        ("{I},{U},{V}", "id,u,v"),
+        ("{I},{U},{V}", "Unnamed: 0,who,whom"),
+        ("{T},{U},{V},{F}", "time,gene1,gene2,score"),
+        ("x{I},{R},n{V},n{U}", "hash,block,to_address,from_address"),
+        ("{I},{T},{U},{V}", "trip,began,Start Station ID,End Station ID"),
+        ("{U},kind{R},{V}", ":START_ID,:TYPE,:END_ID"),
+    ],
+)
+def test_certain_ends_need_no_option(pattern, header, order, table, read):
+    content, pairs = table(pattern, header, order)
+    assert numbers(read(content)) == pairs
+
+
+@pytest.mark.parametrize("order", [None, "U"])
+@pytest.mark.parametrize(
+    ("pattern", "header", "columns"),
+    [
+        ("{U} {R} {V}", "", (0, 2)),
+        ("{I} {U} {V}", "", (1, 2)),
+        ("{T} {U} {V}", "", (1, 2)),
+        ("{R} {U} {V} {F}", "", (1, 2)),
+        ("2020-01-0{R},n{U},n{V}", "", (1, 2)),
+        ("x{I},n{V},n{U}", "", (2, 1)),
+        ("u{U} treats{R} i{V}", "", (0, 2)),
+        ("{I},{R},{U},{V}", "call,line,caller,callee", ("caller", "Callee")),
+        ("{I},{U},9{V}", "order,client,sku", None),
+        ("{T},n{U},n{V}", "when,größer,kleiner", ("größer", 2)),
+        ("n{U},n{V},2020-01-0{R},2021-01-0{R}", "person,firm,from,to", (0, 1)),
+    ],
+)
+def test_doubtful_ends_are_never_guessed_in_silence(pattern, header, columns, order, table, read):
+    content, pairs = table(pattern, header, order)
+    first_row = content.splitlines()[bool(header)]
+    with pytest.warns(UserWarning, match=f"{first_row}.*columns="):
+        read(content)
+    if columns:
+        assert numbers(read(content, columns=columns)) == pairs
+
+
+def test_a_path_with_weights_is_no_table_with_row_numbers(read):
+    assert read("".join(f"{k} {k + 1} {7 * k % 30}\n" for k in range(30))).matrix.nnz == 30
+
+
+@pytest.mark.parametrize("saving", SAVINGS)
+@pytest.mark.parametrize("header", ["", "h,r,t\n", "A caption\nfirst,second,third\n"])
+def test_chosen_columns_find_their_header(header, saving, read):
+    content = SAVINGS[saving](header + "a,2,b\nb,3,c\na,5,b\n")
+    columns = ("first", "third") if "first" in header else (0, 2)
+    assert edges(read(content, columns=columns, weights=True)) == {("a", "b"): 7, ("b", "c"): 3}
+
+
+def test_row_numbers_keep_their_header_under_chosen_columns(read):
+    assert edges(read(",who,whom\n0,a,b\n1,b,c\n", columns=(2, 1))) == {
+        ("b", "a"): 1,
+        ("c", "b"): 1,
+    }
+
+
+@pytest.mark.parametrize(
+    ("columns", "error", "message"),
+    [
+        ((0, 3), ValueError, "rows have 3"),
+        ((-1, 0), ValueError, "no column"),
+        (("a", "z"), ValueError, "is not among"),
+        ((0, "a"), ValueError, "twice"),
+        ("ab", TypeError, "source, target"),
+        ((0, 1, 2), TypeError, "source, target"),
+    ],
+)
+def test_columns_that_are_not_there(columns, error, message, read):
+    with pytest.raises(error, match=message):
+        read("a,b,c\n1,2,3\n", columns=columns)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "header"),
+    [
+        ("{U},{V},{R},{T}", "userId,movieId,rating,timestamp"),
+        ("u{U};i{V}", "User-ID;ISBN"),
+        ("r{I},{U},i{V},{R}", "review_id,user_id,business_id,stars"),
+        ("{U}\t{V}\t{F}", "user_id:token\titem_id:token\trating:float"),
+        ("{U},{V},{R}", "user,beer,rating"),
+    ],
+)
+def test_users_and_items(pattern, header, table, read):
+    content, pairs = table(pattern, header)
+    with pytest.warns(UserWarning, match="bipartite=True"):
+        merged = read(content)
+    assert edges(read(content, bipartite=False)) == edges(merged)
+    graph = read(content, bipartite=True)
+    assert numbers(graph) == pairs
+    assert graph.matrix.shape == tuple(len(set(side)) for side in zip(*pairs, strict=True))
+
+
+def test_each_side_has_its_own_kind_of_id(read):
+    graph = read("10,x,4\n9,y,5\n10,y,1\n", bipartite=True, weights=2)
+    assert (graph.ids.tolist(), graph.column_ids.tolist()) == ([9, 10], ["x", "y"])
+    assert graph.matrix.toarray().tolist() == [[0, 5], [4, 1]]
+    for option in ({"undirected": True}, {"num_nodes": 3}):
+        with pytest.raises(ValueError, match="bipartite"):
+            read("1 2\n", bipartite=True, **option)
