@@ -48,11 +48,11 @@ def _without_remark(line: str, delimiter: str) -> str:
 
 
 def _delimiter(lines: list[Line]) -> str:
-    """Most rows may be a node alone, so any use of a mark counts."""
-    bare = "\n".join(re.sub(r'"[^"]*"', "0", _without_remark(line, BLANKS)) for _, line in lines)
-    if re.fullmatch(r"[\s0-9]*", bare):
-        return BLANKS
-    return next((mark for mark in (*MARKS, "::") if mark in bare), BLANKS)
+    """Most rows may be a node alone, so the commonest mark counts however rare it is."""
+    bare = [re.sub(r'"[^"]*"', "0", _without_remark(line, BLANKS)) for _, line in lines]
+    uses = {mark: sum(mark in line for line in bare) for mark in (*MARKS, "::")}
+    are_numbers = all(re.fullmatch(r"[\s0-9]*", line) for line in bare)
+    return max(uses, key=uses.__getitem__) if any(uses.values()) and not are_numbers else BLANKS
 
 
 def _check_notation(rows: list[Row]) -> None:

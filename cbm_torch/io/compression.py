@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-# Published edge lists shrink 3 to 12 times, and regular GraphML up to 80. gzip's best is 1,032.
+# Published graphs shrink up to 12 times, and regular GraphML some 80. gzip's best is 1,032.
 MAX_EXPANSION, FREE_BYTES = 250, 2**26
 _UNUSUAL_EXPANSION = 30
 _UNPACKERS: dict[bytes, Callable[..., io.BufferedIOBase]] = {

@@ -19,14 +19,17 @@ from cbm_torch.io.tables.ends import column_index
 from cbm_torch.io.text import CHUNK_BYTES, Text, line_at
 
 _PROBLEM = rb"[ \t]*p[ \t]+([A-Za-z]+)[ \t]+([0-9]{1,18})[ \t]+([0-9]{1,18})[ \t]*$"
-_FIRST_STATEMENT = re.compile(rb"(?:^|(?<=\r))[ \t]*[^c\s][^\r\n]*", re.MULTILINE)
+_KNOWN_PROBLEM = re.compile(r"p\s+(sp|edges?|col|max|min)\s+\d+\s+\d+\s*$")
+_FIRST_STATEMENT = re.compile(rb"(?:^|(?<=\r))[ \t]*[^c#%\s][^\r\n]*", re.MULTILINE)
 _FIRST_LINK = re.compile(rb"\n[ \t]*(?:([ae])[ \t]|[0-9]).*")
 _PACE = (b"tw", b"td", b"tdp", b"tww", b"ds", b"cep")
 
 
 def is_in(text: Text) -> bool:
+    """Even below a stray line: as an edge list, the letters would pass for nodes."""
     first = _FIRST_STATEMENT.search(text.head)
-    return bool(first and re.match(_PROBLEM, first[0]))
+    is_first = first and re.match(_PROBLEM, first[0])
+    return bool(is_first) or any(_KNOWN_PROBLEM.match(line) for _, line in text.top)
 
 
 def read(text: Text, options: Options) -> Graph:
@@ -83,7 +86,7 @@ def _links_alone(data: bytes, start: int, letter: bytes) -> bytes:
 
     def blank(line: re.Match[bytes]) -> bytes:
         # `n` describes a node; `d`, `v` and `x` say how a colouring problem was generated.
-        if not re.match(rb"\s*(c|[ndvx][ \t]|$)", line[0]):
+        if not re.match(rb"\s*([c#%]|[ndvx][ \t]|$)", line[0]):
             number = line_at(data, start + line.end() - 1)
             raise ValueError(f"line {number}: {shown(line[0])} has no place in this DIMACS file")
         return b"\n"

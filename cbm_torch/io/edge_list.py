@@ -1,5 +1,6 @@
 """Edge lists: SNAP, KONECT, Gephi, CSV and TSV. Each row names a source and a target."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -50,8 +51,10 @@ def _parse(text: Text, options: Options) -> tuple[Dialect, Edges]:
         skipped = dialect.skipped_lines
         return dialect, body.parse(text.chunks(skipped), dialect.layout, skipped + 1)
     except ValueError as error:
+        if not re.match("line .*(fields|target is missing|broken edge)", str(error)):
+            raise
         rows = split(top.data, options.delimiter or likeliest_delimiter(top.data))
-        if str(error).startswith("line ") and is_ragged(trimmed(rows)):
+        if is_ragged(trimmed(rows)) and not named_ends(rows[0].fields):
             raise ValueError(f"{error}; {ADJACENCY_ADVICE}") from None
         raise
 

@@ -6,7 +6,6 @@ unless it says `directed 1`. Gephi also writes bare words as values, and directs
 """
 
 import html
-import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -17,8 +16,10 @@ from cbm_torch.io.graph import Graph
 from cbm_torch.io.options import Options
 from cbm_torch.io.text import Text, decoded
 
-_TOKEN = re.compile(r'"[^"]*"|#[^\r\n]*|[^\s\[\]"]+|\S|\n', re.ASCII)
+_TOKEN = re.compile(r'"[^"]*"|#[^\r\n]*|[^\s\[\]"]+|\S', re.ASCII)
+_START = re.compile(rb'(?i)(^|[\r\n"\d])[ \t]{0,9}graph\s*\[\s*([\]#]|[a-z_]\w*[\s\[])')
 _KEY = re.compile(r"[^\W\d][\w.-]*")
+_WANTED = {("graph",), ("graph", "node"), ("graph", "edge")}
 
 
 class _List(NamedTuple):
@@ -44,11 +45,7 @@ class _List(NamedTuple):
 
 
 def is_in(text: Text) -> bool:
-    tokens = (token for token, _ in _tokens(text.head[: 2**16].decode("latin-1")))
-    for key, value in itertools.islice(zip(tokens, tokens, strict=False), 20):
-        if value == "[" or not _KEY.fullmatch(key):
-            return (key.lower(), value) == ("graph", "[")
-    return False
+    return bool(_START.search(text.head[: 2**16]))
 
 
 def read(text: Text, options: Options) -> Graph:
@@ -70,32 +67,29 @@ def read(text: Text, options: Options) -> Graph:
     return found.graph(directed=bool(graphs[0].is_directed()))
 
 
-def _tokens(source: str) -> Iterator[tuple[str, int]]:
-    """Each with its line."""
-    line = 1
-    for match in _TOKEN.finditer(source):
-        token = match[0]
-        if token[0] not in "\n#":
-            yield token, line
-        line += token.count("\n")
-
-
 def _lists(source: str) -> Iterator[_List]:
     """Each graph, and the nodes and edges directly inside it, as they end."""
-    tokens, inside = _tokens(source), [_List("", 1, {})]
-    for key, line in tokens:
-        if key == "]" and len(inside) > 1:
-            item = inside.pop()
-            path = [outer.key for outer in inside[1:3]]
-            if [*path, item.key] in (["graph"], ["graph", "node"], ["graph", "edge"]):
-                yield item
+    inside, key = [_List("", 1, {})], None
+    line, counted = 1, 0  # lines are counted only as far as they are needed
+    for match in _TOKEN.finditer(source):
+        token = match[0]
+        if token[0] == "#":
             continue
-        value, _ = next(tokens, ("[", line))
-        if not _KEY.fullmatch(key) or value in ("]", '"'):
-            raise ValueError(f"line {line}: {shown(f'{key} {value}')} is no key with a value")
-        if value == "[":
-            inside.append(_List(key.lower(), line, {}))
+        if key is None and token == "]" and len(inside) > 1:
+            if tuple(item.key for item in inside[1:4]) in _WANTED:
+                yield inside[-1]
+            inside.pop()
+        elif key is None and _KEY.fullmatch(token):
+            key = token.lower()
+        elif key is None or token in ("]", '"'):
+            line += source.count("\n", counted, match.start())
+            raise ValueError(f"line {line}: {shown(token)} is no {'value' if key else 'key'}")
+        elif token == "[":
+            line, counted = line + source.count("\n", counted, match.start()), match.start()
+            inside.append(_List(key, line, {}))
+            key = None
         else:
-            inside[-1].values.setdefault(key.lower(), []).append(value)
-    if len(inside) > 1:
-        raise CutShort(f"line {inside[-1].line}: a list is never closed; is the file cut short?")
+            inside[-1].values.setdefault(key, []).append(token)
+            key = None
+    if len(inside) > 1 or key:
+        raise CutShort("the text ends inside a list or after a key; is the file cut short?")

@@ -10,7 +10,7 @@ from cbm_torch.io.declared import weight_of
 from cbm_torch.io.faults import check_count, shown
 from cbm_torch.io.graph import Graph, as_ids, restated
 from cbm_torch.io.options import Options
-from cbm_torch.io.tables.rows import BLANKS, MARKS, NUMBER, Row, Top, split
+from cbm_torch.io.tables.rows import BLANKS, MARKS, NUMBER, Row, Top, split, trimmed
 from cbm_torch.io.tables.titles import named_ends
 from cbm_torch.io.text import Text, decode_names
 
@@ -27,9 +27,10 @@ def read(text: Text, options: Options) -> Graph:
     assert start is not None
     header, delimiter, width = start
     rows = _rows(text.whole(), delimiter, header.line)
-    titles, labels, columns, values = next(rows)[1][-width:], [], [], []
+    titles = next(rows)[1][: len(header.fields)][-width:]
+    labels, columns, values = [], [], []
     for line, (label, *cells) in rows:
-        if len(cells) != width:
+        if len(cells) < width or any(cells[width:]):
             raise ValueError(f"line {line}: it has {len(cells)} cells in a matrix {width} wide")
         filled = [k for k, cell in enumerate(cells) if cell not in ("", "0", "0.0")]
         labels.append(label)
@@ -58,11 +59,13 @@ def _start(text: Text) -> tuple[Row, str, int] | None:
     top = Top.of(text.top[:_ROWS], comments=True)
     for delimiter in top.stated_delimiter or (*MARKS, BLANKS):
         rows = split(top.data, delimiter)
-        if len(rows) < 2 or len(rows[1].fields) < 3:
+        if len(rows) < 2:
             continue
-        header, *rows = rows
-        width = len(rows[0].fields) - 1
-        if len(header.fields) in (width, width + 1) and _are_cells(header, rows, width):
+        header, rows = trimmed(rows)[0], rows[1:]
+        # R leaves out the cell in the corner.
+        has_corner = not header.fields[0] or header.fields[0] not in (row.fields[0] for row in rows)
+        width = len(header.fields) - has_corner
+        if 1 < width < len(rows[0].fields) and _are_cells(header, rows, width):
             return header, delimiter, width
     return None
 
@@ -70,19 +73,20 @@ def _start(text: Text) -> tuple[Row, str, int] | None:
 def _are_cells(header: Row, rows: list[Row], width: int) -> bool:
     titles, labels = header.fields[-width:], [row.fields[0] for row in rows]
     cells = [cell.replace(",", ".") or "0" for row in rows for cell in row.fields[1:]]
-    if not all(map(NUMBER.fullmatch, cells)) or named_ends(titles):
+    if not all(map(NUMBER.fullmatch, cells)):
         return False
     if not all(titles) or len({*titles}) < width or len({*labels}) < len(labels):
         return False
-    has_corner = not header.fields[0] or (len(header.fields) == width and '"' in header.text)
+    is_headed = not header.fields[0] or (len(header.fields) == width and '"' in header.text)
     are_numbers = all(map(NUMBER.fullmatch, titles))
     if {*labels} <= {*titles}:
         # pandas gives an edge list without titles the same labels, but not as many rows as columns.
         is_square = labels == titles[: len(labels)] and len(labels) >= min(width, _ROWS // 2) > 2
-        return not are_numbers or (has_corner and is_square)
+        return not are_numbers or (is_headed and is_square)
     zeros = sum(float(cell) == 0 for cell in cells)
     is_named = not are_numbers and not any(map(NUMBER.fullmatch, labels))
-    return has_corner and is_named and width > 2 and 3 * zeros >= len(cells)
+    is_sparse = width > 2 and 3 * zeros >= len(cells)
+    return is_headed and is_named and is_sparse and not named_ends(titles)
 
 
 def _rows(data: bytes, delimiter: str, first_line: int) -> Iterator[tuple[int, list[str]]]:

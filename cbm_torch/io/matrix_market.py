@@ -13,7 +13,6 @@ from cbm_torch._compat.native import ops
 from cbm_torch.io.faults import check_count, shown, warn
 from cbm_torch.io.graph import Graph, check_claim, numbered, restated
 from cbm_torch.io.options import Options
-from cbm_torch.io.tables.remarks import stated_in
 from cbm_torch.io.tables.rows import FEW_ROWS, MANY_ROWS
 from cbm_torch.io.text import Text, as_tensor, line_at
 
@@ -30,8 +29,6 @@ def is_in(text: Text) -> bool:
 
 def lacks_only_the_banner(text: Text) -> bool:
     """Whether the first row is certain to be the sizes of the others, and no edge."""
-    if stated_in(text.top[:1]).weights:  # KONECT's comments look the same
-        return False
     lines = [line.split() for _, line in text.top if line.strip()[:1] not in ("", "%")]
     if len(lines) < 2 or len(lines[0]) != 3 or not all(map(_SIZE.fullmatch, lines[0])):
         return False

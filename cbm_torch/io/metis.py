@@ -62,17 +62,17 @@ def _could_be_header(header: list[int], lines: list[list[int]]) -> bool:
 
 
 def _could_be_regular(lines: list[list[int]], is_named: bool) -> bool:
-    """Whether lines as long as the header would give the edges that it states."""
+    """Whether lines as long as the header give the edges that it states, and name one another."""
     header, *lists = lines
     nodes, edges, lead, step = _sizes(header)
     lists = [line[lead::step] for line in lists]
-    entries = nodes * max(map(len, lists), default=0)
-    has_isolated_nodes = not all(lists[:nodes])
-    if not (0 < 2 * edges == entries or (has_isolated_nodes and 0 < 2 * edges < entries)):
-        return False
     pairs = {(i, j) for i, line in enumerate(lists, 1) for j in line if j <= len(lists)}
-    are_mutual = all(i != j and (j, i) in pairs for i, j in pairs)
-    return is_named or (are_mutual and (bool(pairs) or len(lists) > 100))
+    are_mutual = all((j, i) in pairs for i, j in pairs)
+    has_an_edge, is_long = any(i != j for i, j in pairs), len(lists) > 100
+    if 0 < 2 * edges == nodes * max(map(len, lists), default=0):
+        return is_named or (are_mutual and (has_an_edge or is_long))
+    # The count can still be right if some lines are blank, or differ further down.
+    return are_mutual and has_an_edge and (is_named or is_long or not all(lists))
 
 
 def _sizes(header: list[int]) -> tuple[int, int, int, int]:

@@ -131,10 +131,8 @@ def _is_matrix(array: np.ndarray) -> bool:
 
 
 def _has_edges_as_columns(array: np.ndarray, name: str, options: Options) -> bool:
-    if len(array) != 2 or "edge_index" in name:
+    if array.shape != (2, 2) or "edge_index" in name:
         return len(array) == 2
-    if array.shape[1] != 2:
-        return options.columns is None or array.shape[1] > _WIDEST_TABLE
     if name != "edges" and options.columns is None and array[0, 1] != array[1, 0]:
         raise ValueError(
             "a 2 × 2 array may have an edge in each row or in each column; give columns=(0, 1) "

@@ -21,6 +21,8 @@ from cbm_torch.io.options import Options
 from cbm_torch.io.text import Text, decoded
 
 _FIELD = re.compile(r'"[^"]*"|\S+')
+# Words and [times] may follow an edge's ends, with or without a weight before them.
+_NO_WEIGHT = re.compile(r"\[|(?!nan$|inf)[a-z]", re.IGNORECASE)
 _LINKS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 # These describe the nodes, under a `*Vertices` of their own.
 _NODE_DATA = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
@@ -50,7 +52,7 @@ def _rows(source: str) -> Iterator[Row]:
 
 
 def _count(field: str, line: int) -> int:
-    if not re.fullmatch("[0-9]{1,18}", field):
+    if not (field.isascii() and field.isdigit() and len(field) < 19):
         raise ValueError(f"line {line}: {shown(field)} is no whole number")
     return int(field)
 
@@ -132,12 +134,11 @@ class _Network:
         return node - 1
 
     def _take_link(self, line: int, fields: list[str], section: _Section) -> None:
-        if re.fullmatch("[0-9]+:", fields[0]):  # the number of a relation
+        if fields[0].endswith(":"):  # the number of a relation
             fields = fields[1:]
         if len(fields) < 2:
             raise ValueError(f"line {line}: the target is missing")
-        # Words and [times] may follow, with or without a weight before them.
-        has_weight = fields[2:] and not re.match(r"\[|(?!nan$|inf)[a-z]", fields[2].lower())
+        has_weight = fields[2:] and not _NO_WEIGHT.match(fields[2])
         weight = weight_of(fields[2], line) if has_weight and self.options.weights is None else None
         ends = self._node(fields[0], line), self._node(fields[1], line)
         self.log.add(*ends, weight, section.title == "*arcs")

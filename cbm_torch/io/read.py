@@ -24,6 +24,7 @@ from cbm_torch.io import (
 from cbm_torch.io.compression import MAX_EXPANSION
 from cbm_torch.io.graph import Graph, restated
 from cbm_torch.io.options import Options
+from cbm_torch.io.tables.remarks import stated_in
 from cbm_torch.io.text import Text
 
 
@@ -136,6 +137,8 @@ def _read_unmarked(text: Text, options: Options) -> Graph:
         raise ValueError("Cytoscape's SIF is not supported; export a table of edges instead")
     if ".adjlist" in text.suffixes:
         return adjacency_list.read(text, options)
+    if stated_in(text.top[:1]).weights:  # KONECT, whose comments look like those of the others
+        return edge_list.read(text, options)
     if options.columns is None and labelled_matrix.is_in(text):
         return labelled_matrix.read(text, options)
     if not options.others_than("bipartite") and matrix_market.lacks_only_the_banner(text):

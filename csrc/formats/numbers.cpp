@@ -1,6 +1,7 @@
 #include "formats/numbers.h"
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstdlib>
 #include <string>
@@ -8,13 +9,15 @@
 namespace cbm {
 namespace {
 
-// The integers and the powers of ten that a double holds exactly.
-constexpr int64_t kLargestExact = int64_t(1) << 53, kLastPower = 22;
-constexpr double kPowers[] = {1e0,  1e1,  1e2,  1e3,  1e4,  1e5,  1e6,  1e7,
-                              1e8,  1e9,  1e10, 1e11, 1e12, 1e13, 1e14, 1e15,
-                              1e16, 1e17, 1e18, 1e19, 1e20, 1e21, 1e22};
+constexpr uint64_t kTooLarge = 10'000'000'000'000'000'000u;  // the least number of twenty digits
 // No text is long enough for its digits to make up for such an exponent.
-constexpr int64_t kVastExponent = int64_t(1) << 50;
+constexpr uint64_t kVastExponent = uint64_t(1) << 50;
+// All that fit in 63 bits.
+constexpr auto kPowersOfFive = [] {
+  std::array<uint64_t, 28> powers{1};
+  for (size_t k = 1; k < powers.size(); ++k) powers[k] = 5 * powers[k - 1];
+  return powers;
+}();
 
 // Stands for whole.fraction × 10^exponent.
 struct Decimal {
@@ -39,10 +42,21 @@ Text take_digits(Text& text) {
   return digits;
 }
 
-// The number that goes on from `value` with these digits, or `cap` if that is less.
-int64_t extended(int64_t value, Text digits, int64_t cap) {
-  for (char digit : digits) value = std::min(10 * value + (digit - '0'), cap);
+// The number that goes on from `value` with these digits, or else kTooLarge.
+uint64_t extended(uint64_t value, Text digits) {
+  for (char digit : digits) value = value < kTooLarge / 10 ? 10 * value + (digit - '0') : kTooLarge;
   return value;
+}
+
+// digits × 5^power × 2^power, with one rounding: that of an integer to a double.
+double scaled(uint64_t digits, int power) {
+  if (power >= 0) return std::ldexp(double(__uint128_t(digits) * kPowersOfFive[power]), power);
+  const int shift = 64 + __builtin_clzll(digits);
+  const __uint128_t dividend = __uint128_t(digits) << shift;
+  const __uint128_t quotient = dividend / kPowersOfFive[-power];
+  // The quotient has more bits than a double keeps, so its last can stand for the remainder.
+  const bool inexact = quotient * kPowersOfFive[-power] != dividend;
+  return std::ldexp(double(quotient | inexact), power - shift);
 }
 
 std::optional<Decimal> split(Text field) {
@@ -55,7 +69,7 @@ std::optional<Decimal> split(Text field) {
     const int sign = take_minus(field) ? -1 : 1;
     const Text digits = take_digits(field);
     if (digits.empty()) return std::nullopt;
-    number.exponent = sign * extended(0, digits, kVastExponent);
+    number.exponent = sign * int64_t(std::min(extended(0, digits), kVastExponent));
   }
   return field.empty() ? std::optional(number) : std::nullopt;
 }
@@ -70,18 +84,18 @@ std::optional<double> parse_real(Text field) {
   if (!number) return std::nullopt;
   const Text fraction = number->fraction.substr(0, number->fraction.find_last_not_of('0') + 1);
   const int64_t power = number->exponent - int64_t(fraction.size());
-  const int64_t digits =
-      extended(extended(0, number->whole, kLargestExact), fraction, kLargestExact);
+  const uint64_t digits = extended(extended(0, number->whole), fraction);
   double value;
-  if (digits < kLargestExact && std::abs(power) <= kLastPower) {
-    // One operation on exact operands rounds correctly (Clinger, 1990).
-    value = power < 0 ? double(digits) / kPowers[-power] : double(digits) * kPowers[power];
+  if (digits == 0 || (digits < kTooLarge && power == 0)) {
+    value = double(digits);
+  } else if (digits < kTooLarge && std::abs(power) < int64_t(kPowersOfFive.size())) {
+    value = scaled(digits, int(power));
   } else {
     // Only the decimal point depends on the locale, so strtod is given a number without one.
     thread_local std::string plain;
     plain.assign(number->whole).append(fraction).append("e").append(std::to_string(power));
     value = std::strtod(plain.c_str(), nullptr);
-    if (std::isinf(value) || (value == 0 && digits != 0)) return std::nullopt;
+    if (std::isinf(value) || value == 0) return std::nullopt;
   }
   return number->negative ? -value : value;
 }

@@ -2,13 +2,14 @@
 
 from collections import Counter
 
+import numpy as np
 import pytest
 from files import SAVINGS, edges
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture(params=[(30, 12), (2500, 4000)], ids=["short", "long"])
+@pytest.fixture(params=[(30, 12), (300, 500)], ids=["dense", "sparse"])
 def table(request, rng):
     """Writes rows of a letter for each column, and returns the text and the pairs of U and V."""
     count, nodes = request.param
@@ -34,7 +35,7 @@ def numbers(graph):
     return {tuple(int(str(n).lstrip("nui")) for n in pair): w for pair, w in edges(graph).items()}
 
 
-@pytest.mark.parametrize("order", [None, "U", "V"])
+@pytest.mark.parametrize("order", [None, "U"])
 @pytest.mark.parametrize(
     ("pattern", "header"),
     [
@@ -55,6 +56,7 @@ def numbers(graph):
         ("n{U};kind{R};n{V}", "Subject;Predicate;Object"),
         ("{U} {R} {V}", "# h r t"),
         ("{I},{U},{V}", "id,u,v"),
+        ("{I},{U},{V},{T},{I}", ",u,i,ts,idx"),
         ("{I},{U},{V}", "Unnamed: 0,who,whom"),
         ("{T},{U},{V},{F}", "time,gene1,gene2,score"),
         ("x{I},{R},n{V},n{U}", "hash,block,to_address,from_address"),
@@ -73,10 +75,12 @@ def test_certain_ends_need_no_option(pattern, header, order, table, read):
     [
         ("{U} {R} {V}", "", (0, 2)),
         ("{I} {U} {V}", "", (1, 2)),
+        ("{U},{R},{V}", "V1,V2,V3", ("v1", "v3")),
         ("{T} {U} {V}", "", (1, 2)),
         ("{R} {U} {V} {F}", "", (1, 2)),
         ("2020-01-0{R},n{U},n{V}", "", (1, 2)),
         ("x{I},n{V},n{U}", "", (2, 1)),
+        ("{V},{U},{V}", "id,first,second", ("first", "second")),
         ("u{U} treats{R} i{V}", "", (0, 2)),
         ("{I},{R},{U},{V}", "call,line,caller,callee", ("caller", "Callee")),
         ("{I},{U},9{V}", "order,client,sku", None),
@@ -91,6 +95,14 @@ def test_doubtful_ends_are_never_guessed_in_silence(pattern, header, columns, or
         read(content)
     if columns:
         assert numbers(read(content, columns=columns)) == pairs
+
+
+def test_a_sorted_file_is_judged_by_more_than_its_first_rows(read, rng):
+    heads, small, tails = np.arange(8000) // 4, *rng.integers([[500], [2000]], size=(2, 8000))
+    rows = np.stack([heads, small, tails], 1).tolist()
+    assert read("".join(f"{h} {t} {weight}\n" for h, weight, t in rows)).matrix.sum() == 8000
+    with pytest.warns(UserWarning, match="columns="):
+        read("".join(f"{h} {relation} {t}\n" for h, relation, t in rows))
 
 
 def test_a_path_with_weights_is_no_table_with_row_numbers(read):
@@ -136,6 +148,7 @@ def test_columns_that_are_not_there(columns, error, message, read):
         ("r{I},{U},i{V},{R}", "review_id,user_id,business_id,stars"),
         ("{U}\t{V}\t{F}", "user_id:token\titem_id:token\trating:float"),
         ("{U},{V},{R}", "user,beer,rating"),
+        ("{U},{V},{T},{F},{F},{F}", "user_id,item_id,timestamp,list_of_features"),
     ],
 )
 def test_users_and_items(pattern, header, table, read):

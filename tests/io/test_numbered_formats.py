@@ -78,8 +78,14 @@ def test_metis_that_is_also_an_edge_list(nodes, read):
         read(cut, "ring.graph")
 
 
+def test_regular_metis_with_an_isolated_node(read):
+    assert read("4 3\n2 3\n1 3\n1 2\n\n", "a.graph").matrix.shape == (4, 4)
+    with pytest.warns(UserWarning, match="read as METIS"):
+        assert read("4 3\n3 4\n\n1 4\n1 3\n").matrix.nnz == 6
+
+
 def test_an_edge_list_named_like_metis(read):
-    assert edges(read("9 4\n1 2\n3 2\n", "a.graph")) == {(9, 4): 1, (1, 2): 1, (3, 2): 1}
+    assert edges(read("9 4\n1 2\n3 2\n\n", "a.graph")) == {(9, 4): 1, (1, 2): 1, (3, 2): 1}
 
 
 @pytest.mark.parametrize("saving", SAVINGS)
@@ -137,6 +143,7 @@ def test_dimacs_cost_flows(read):
         ("p edge 3 1\ne 1 4\n", "line 2: the id '4' is not from 1 to 3"),
         ("p edge 3 2\ne 1 2\na 2 3\n", "line 3: 'a 2 3' has no place"),
         ("p edge 2 2\ne 1 2 5\ne 2 1 6\n", "different weights"),
+        ("Roads\np sp 2 1\na 1 2 1\n", "starts with `p kind"),
         ("p cnf 3 1\n1 2 0\n", "'cnf', which is no graph"),
         ("p edge 2000000000 1\ne 1 2\n", "past the limit"),
         ("p edge 2 99999999999\ne 1 2\n", "more than the file can hold"),

@@ -22,6 +22,11 @@ def test_konect_takes_any_blanks_and_leaves_weights_out(saving, read, rng, monke
     assert_same_network(read(SAVINGS[saving]("\n".join(lines) + "\n")), network)
 
 
+def test_konects_comment_rules_out_other_formats(read):
+    assert read("% asym unweighted\n3 3\n2 3\n1 3\n1 2\n").matrix.nnz == 4
+    assert read("% asym posweighted\n3 3 3\n1 2 1\n2 3 1\n3 1 1\n").matrix.nnz == 4
+
+
 def test_mixed_blanks_without_konects_comment(read):
     assert edges(read("1 2\t1\t100\n2 3\t1\t200\n")) == {(1, 2): 1, (2, 3): 1}
 
@@ -126,7 +131,7 @@ def test_an_adjacency_list_is_not_quietly_an_edge_list(content, read):
 
 
 @pytest.mark.parametrize("saving", SAVINGS)
-@pytest.mark.parametrize("name", [int, "né {}".format])
+@pytest.mark.parametrize("name", [int, "né {}".format, "node{}".format])
 @pytest.mark.parametrize(
     "style", [{}, {"sep": ";", "decimal": ","}, {"sep": " ", "quoting": 2}, {"sep": "\t"}]
 )
@@ -137,9 +142,21 @@ def test_a_labelled_matrix_from_pandas(name, style, saving, read, rng):
     assert_same_network(read(content, weights=False), network, weight=None)
 
 
+@pytest.mark.parametrize(
+    "content", [";a;b;note\na;0;1;x\nb;1;0;y\n", ",m1,m2,m3\nann,5,3,1\nbo,1,4,4\n"]
+)
+def test_a_table_that_is_nearly_a_labelled_matrix(content, read):
+    with pytest.warns(UserWarning, match="dense matrix"):
+        read(content)
+
+
 def test_labelled_matrices_of_other_kinds(read):
     expected = {("a", "b"): 2, ("b", "a"): 3}
-    for content in ("name,a,b\nb,3,\na,,2\n", '"a" "b"\n"a" 0 2\n"b" 3 0\n'):
+    for content in (
+        "name,a,b\nb,3,\na,,2\n",
+        '"a" "b"\n"a" 0 2\n"b" 3 0\n',
+        ";a;b;\na;0;2;\nb;3;0;\n",
+    ):
         assert cells(read(content)) == expected
     with pytest.raises(ValueError, match="states 3 rows of a matrix, but 2"):
         read(";a;b;c\na;0;1;0\nb;0;0;1\n")

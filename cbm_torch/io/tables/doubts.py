@@ -13,8 +13,8 @@ from cbm_torch.io.tables.columns import Kind
 from cbm_torch.io.tables.dialect import Dialect
 from cbm_torch.io.tables.ends import ADVICE
 from cbm_torch.io.tables.rivals import has_rivals
-from cbm_torch.io.tables.rows import FEW_ROWS, Row, mostly_text, usual_width
-from cbm_torch.io.tables.titles import are_two_kinds
+from cbm_torch.io.tables.rows import FEW_ROWS, NUMBER, mostly_text, usual_width
+from cbm_torch.io.tables.titles import are_two_kinds, named_ends
 
 ADJACENCY_ADVICE = 'if each row lists a node and its neighbours, give format="adjlist"'
 
@@ -32,14 +32,14 @@ def doubts(dialect: Dialect, edges: Edges, options: Options) -> Iterator[str]:
             )
     if not (rows and len(edges.sources)) or options.columns:
         return
-    if dialect.is_sure:
-        is_doubtful = _ends_are_dates(dialect)
-    elif _is_like_a_matrix(rows, layout.source, layout.target):
+    if _is_like_a_matrix(dialect):
         yield (
             "this looks like a dense matrix or a 2 × edges array, but is read as one edge a row, "
             f"from two of its {layout.fields} columns; {ADVICE}; {ADJACENCY_ADVICE}"
         )
         return
+    if dialect.is_sure:
+        is_doubtful = _ends_are_dates(dialect)
     else:
         if _starts_with_sizes(dialect, edges, options):
             yield rows[0].remark(
@@ -55,9 +55,20 @@ def doubts(dialect: Dialect, edges: Edges, options: Options) -> Iterator[str]:
         )
 
 
-def _is_like_a_matrix(rows: list[Row], source: int, target: int) -> bool:
+def _is_like_a_matrix(dialect: Dialect) -> bool:
+    rows, titles, columns = dialect.rows, dialect.titles, dialect.columns
     width = usual_width(rows)
-    if len(rows) < 2 or mostly_text(rows, source, target):
+    if len(rows) < 2 or dialect.stated.weights:
+        return False
+    if titles and width > 2 and not any(map(NUMBER.fullmatch, titles)):
+        names = [column.values for column in columns if column.kind == Kind.NAMES]
+        if any(
+            len({*titles} & {*map(str.lower, some)}) >= max(2, len(titles) / 2) for some in names
+        ):
+            return True  # the titles label the rows too
+        if not titles[0] and width > 3 and names == [columns[0].values] and not named_ends(titles):
+            return True
+    if dialect.is_sure or mostly_text(rows, dialect.layout.source, dialect.layout.target):
         return False
     only_bits = all(field in ("0", "1") for row in rows for field in row.fields)
     return width >= max(len(rows), 5) or (only_bits and width == len(rows) > 2)

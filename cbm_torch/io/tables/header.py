@@ -8,7 +8,7 @@ from collections import Counter
 
 from cbm_torch.io.options import Options
 from cbm_torch.io.tables.rows import NO_VALUE, NUMBER, Row, mostly_text, trimmed, usual_width
-from cbm_torch.io.tables.titles import named_ends
+from cbm_torch.io.tables.titles import are_two_kinds, named_ends
 
 _TITLE_ROWS = 20
 _EITHER = "may be a header or an edge; say which with the option `header`"
@@ -38,6 +38,8 @@ def titles_of(header: Row | None, rows: list[Row]) -> list[str]:
     numbered = all(row.fields[0] == str(number) for number, row in enumerate(rows, 1))
     if numbered and '"' in header.text:
         return ["", *titles]  # R gives its row numbers no title
+    if not numbered and are_two_kinds(titles[0], titles[1]):
+        return titles  # the last may stand for a list of features, as in JODIE's data
     if named_ends(titles):
         raise header.error("has fewer titles than the rows below have fields")
     return []

@@ -9,6 +9,7 @@ from cbm_torch.io.edges import Edges
 from cbm_torch.io.tables.columns import Kind, Profile, overlap
 from cbm_torch.io.tables.dialect import Dialect
 from cbm_torch.io.tables.rows import FEW_ROWS, MANY_ROWS, is_ragged, trimmed
+from cbm_torch.io.tables.titles import is_row_id
 
 _ALIKE_NUMBERS, _ALIKE_NAMES = 0.5, 0.05
 
@@ -24,7 +25,8 @@ def has_rivals(dialect: Dialect, edges: Edges, bipartite: bool) -> bool:
         # Ids may look like times or fractions, but then those of both ends do.
         return table.source.may_be_ids or table.target.may_be_ids or not table.are_alike
     return bool(table.spare) and (
-        table.has_more_nodes()
+        (table.is_titled and is_row_id(dialect.titles[layout.source]))
+        or table.has_more_nodes()
         or table.has_lists()
         or table.has_row_numbers()
         or table.has_a_likelier_pair()
@@ -95,9 +97,12 @@ class _Table:
         return any(a.likeness(b) > max(least, _ALIKE_NUMBERS if a.span else 0) for a, b in pairs)
 
     def has_a_relation(self) -> bool:
-        """An end has fewer values than a spare column of its kind, as a relation does."""
-        return not (self.is_bare or self.are_alike) and any(
-            column.kind == end.kind and len(column.values) > len(end.values)
+        """The ends share few nodes, and one is less varied than a spare column of its kind."""
+        if self.is_bare or self.are_alike:
+            return False
+        return any(
+            column.kind == end.kind
+            and (len(column.values) > len(end.values) or len(column.values) == len(self.rows) > 1)
             for column, end in itertools.product(self.spare, self.ends)
         )
 

@@ -4,6 +4,7 @@ import re
 
 Ends = tuple[int, int]
 
+_MOST_TITLES = 256  # a longer row is a matrix's or a list's
 _FILLER = r"node|vertex|user|name|index|id"
 # Titles of an edge's two ends, once fillers and punctuation are gone.
 _CLEAR_PAIR = r"(source|src).*|from|origin|sender", r"(target|tgt|dst|dest).*|to|receiver|recipient"
@@ -21,12 +22,13 @@ _WEAK_SIDES = [
     *_SIDES,
     *_NUMBERED_PAIRS,
     ("u", "v"),
+    ("u", "i"),
     ("i", "j"),
     ("row", "col"),
     ("citing", "cited"),
 ]
 _ROW_ID = (
-    r"(unnamed)?0?|id|index|idx|key|no|edge"
+    r"|unnamed0|id|index|idx|key|no|edge"
     r"|(e|edge|row|link|record|event|review|rating|order|interaction|transaction)(id|index|no)"
 )
 _MEASURE = (
@@ -54,17 +56,20 @@ def named_ends(titles: list[str]) -> Ends | None:
         return min(source, key=lambda k: len(words[k])), min(target, key=lambda k: len(words[k]))
     if tuple(words[:2]) in _LEADING_PAIRS:
         return 0, 1
+    titles = titles[:_MOST_TITLES]
     plain = [*map(_plain, titles)]
-    return _sides_of_a_node(plain) or _triple(plain) or _user_and_item(titles)
+    return _sides_of_a_node(plain) or _triple(plain) or _leading_pair(titles)
 
 
 def paired_ends(titles: list[str]) -> Ends | None:
     """The same for titles known to be a header, where protein1 and protein2 are enough."""
     plain = [*map(_plain, titles)]
     ends = _leading(titles)
-    if ends is None or plain[ends[0]].isdigit():  # pandas numbers columns that have no titles
+    if ends is None:
         return None
     first, second = (plain[k] for k in ends)
+    if second and second[:-1] + chr(ord(second[-1]) + 1) in plain:
+        return None  # V1, V2 and V3 are what a program calls columns that have no titles
     for a, b in _WEAK_SIDES:
         before = first.startswith(a) and second == b + first.removeprefix(a)
         if before or (first.endswith(a) and second == first.removesuffix(a) + b):
@@ -87,6 +92,11 @@ def are_two_kinds(first: str, second: str, is_rated: bool = False) -> bool:
 def is_measure(title: str) -> bool:
     """Whether the column holds times or amounts rather than ids."""
     return bool(re.fullmatch(_MEASURE, title.lower()))
+
+
+def is_row_id(title: str) -> bool:
+    """Whether the column is likely to tell rows apart, though `id` may be a node's too."""
+    return bool(re.fullmatch(_ROW_ID, _plain(title)))
 
 
 def is_row_number(title: str) -> bool:
@@ -118,14 +128,17 @@ def _triple(titles: list[str]) -> Ends | None:
     return (0, 2) if is_triple or titles in (["h", "r", "t"], ["s", "p", "o"]) else None
 
 
-def _user_and_item(titles: list[str]) -> Ends | None:
+def _leading_pair(titles: list[str]) -> Ends | None:
     ends = _leading(titles)
-    return ends if ends and are_two_kinds(titles[ends[0]], titles[ends[1]]) else None
+    if ends is None:
+        return None
+    first, second = (titles[k] for k in ends)
+    return ends if are_two_kinds(first, second) or (first, second) == ("u", "v") else None
 
 
 def _leading(titles: list[str]) -> Ends | None:
     """The first two columns that hold neither measures nor the ids of rows."""
     places = [k for k, title in enumerate(titles) if not is_measure(title)]
-    if len(places) > 2 and re.fullmatch(_ROW_ID, _plain(titles[places[0]])):
+    if len(places) > 2 and is_row_id(titles[places[0]]):
         del places[0]
     return (places[0], places[1]) if len(places) >= 2 else None
