@@ -10,6 +10,7 @@ import pandas as pd
 import cbm_torch as cbm
 from bench import harness
 from cbm_torch.cli import timing
+from cbm_torch.io import bvgraph
 
 LINES, NODES = 25_000_000, 1_000_000
 
@@ -50,6 +51,15 @@ def main() -> None:
             cbm.save(A, path)
             loading = timing.race({"load": partial(cbm.load, path)}, 0)["load"]
             report.row(name, 1e3 * seconds, 1e3 * loading)
+
+    crawl = harness.data_folder() / "formats" / "cnr-2000.graph"
+    if crawl.exists():
+        times = timing.race(
+            {"read": partial(cbm.read_graph, crawl), "load": partial(cbm.load, crawl)}, 0
+        )
+        A = bvgraph.load(crawl)
+        report.table("cnr-2000 as a BVGraph", "read_graph, ms", "load, ms", "Times fewer entries")
+        report.row(*(1e3 * t for t in times.values()), A.nnz / A.entries)
 
 
 if __name__ == "__main__":

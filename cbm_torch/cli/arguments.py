@@ -72,7 +72,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("compress", "compress a graph and save it, with its ids")
     add("-o", "--output", required=True, metavar="OUT")
-    add("--method", default="auto", help="auto, cbm, window, biclique, virtual, hybrid or none")
+    add("--method", help="auto (the default), cbm, window, biclique, virtual, hybrid or none")
     flag = {"dest": "subtract", "action": "store_const"}
     add("--add-only", **flag, const=False, help="never subtract, even with cbm, window or hybrid")
     add("--subtract", **flag, const=True, help="let auto subtract: less accurate than CSR")

@@ -11,7 +11,7 @@ from cbm_torch.io import saved
 
 
 def run(args: argparse.Namespace) -> Output:
-    Recipe.checked(args.method)
+    Recipe.checked("auto" if args.method is None else args.method)
     source = open_source(args)
     A = source.compressed(args.method, args.subtract)
     saved.write(A, Path(args.output), source.extras())

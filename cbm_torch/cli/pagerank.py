@@ -19,8 +19,7 @@ _FORMULA_STARTS = tuple("=+-@\t\r\n＝＋－＠")  # noqa: RUF001
 
 def run(args: argparse.Namespace) -> Output:
     source, labels = _with_one_kind_of_node(open_source(args))
-    # One solve does not earn back a compression, so a graph file runs on the kernel as it is.
-    A = source.matrix if isinstance(source.matrix, CompressedMatrix) else source.compressed("none")
+    A = source.matrix if isinstance(source.matrix, CompressedMatrix) else source.to_scipy()
     say("ranking")
     scores, order = pagerank(A, args.damping, tol=args.tol).sort(descending=True, stable=True)
     table = {title: column[order.numpy()] for title, column in labels.items()}

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from cbm_torch.cli import say
 from cbm_torch.construct import compress
-from cbm_torch.io import saved
+from cbm_torch.io import bvgraph, saved
 from cbm_torch.io.options import Options
 from cbm_torch.io.read import read_graph
 from cbm_torch.matrix import CompressedMatrix
@@ -20,6 +20,7 @@ class Source(NamedTuple):
     matrix: sp.csr_array | saved.Saveable
     ids: np.ndarray
     column_ids: np.ndarray | None  # only if the columns are other nodes than the rows
+    has_references: bool = False  # whether the matrix runs on those of a BVGraph
 
     def extras(self) -> dict[str, np.ndarray]:
         """What a saved file keeps beside the matrix."""
@@ -29,11 +30,14 @@ class Source(NamedTuple):
     def to_scipy(self) -> sp.csr_array:
         return self.matrix if sp.issparse(self.matrix) else self.matrix.to_scipy()
 
-    def compressed(self, method: str, subtract: bool | None = None) -> CompressedMatrix:
+    def compressed(self, method: str | None, subtract: bool | None) -> CompressedMatrix:
+        matrix = self.matrix if isinstance(self.matrix, CompressedMatrix) else self.to_scipy()
+        if self.has_references and method is None and subtract is not False:
+            say("keeping the file's references, which subtract; --add-only compresses anew")
+            return matrix
         if method != "none":
             say("compressing")
-        matrix = self.matrix if isinstance(self.matrix, CompressedMatrix) else self.to_scipy()
-        return compress(matrix, method, subtract=subtract)
+        return compress(matrix, method or "auto", subtract=subtract)
 
 
 def open_source(args: argparse.Namespace) -> Source:
@@ -49,6 +53,9 @@ def open_source(args: argparse.Namespace) -> Source:
         options["delimiter"] = "\t"
     if saved.is_saved(path):
         source = _saved(path, Options(**options))
+    elif bvgraph.is_at(path) and Options(**options) in (Options(), Options("bvgraph")):
+        matrix = saved.load(path)
+        source = Source(matrix, np.arange(matrix.shape[0]), None, has_references=True)
     else:
         graph = read_graph(path, **options)
         is_square = graph.column_ids is graph.ids

@@ -27,10 +27,25 @@ _DEFAULT_CODES = {
 _ARCS_PER_BIT, _FREE_ARCS = 64, 2**24
 
 
-def files(path: Path) -> tuple[Path, Path]:
+def _files(path: Path) -> tuple[Path, Path]:
     """The graph and its properties, from the name of either or from their common stem."""
     stem = path.with_suffix("") if path.suffix in (".graph", ".properties") else path
     return Path(f"{stem}.graph"), Path(f"{stem}.properties")
+
+
+def is_at(path: Path) -> bool:
+    """METIS files end in .graph too, and so does what Git LFS leaves in place of either."""
+    graph, properties = _files(path)
+    if not properties.is_file():
+        return False
+    if path == properties or not path.exists():
+        return True
+    if path != graph:
+        return False
+    with path.open("rb") as file:
+        start = file.read(256)
+    is_digits = start and not start.translate(None, b"0123456789 \t\r\n")
+    return not (is_digits or start.startswith((b"% ", b"version https://git-lfs")))
 
 
 def read(path: Path) -> Graph:
@@ -38,13 +53,15 @@ def read(path: Path) -> Graph:
 
 
 def load(path: Path) -> CompressedMatrix:
-    """With the stored references as its plan, after Francisco et al., "Graph Compression for
-    Adjacency-Matrix Multiplication"."""
+    """The stored references become the plan.
+
+    After Francisco et al., "Graph Compression for Adjacency-Matrix Multiplication".
+    """
     return CompressedMatrix(from_references(*_decode(path)))
 
 
 def _decode(path: Path) -> tuple[sp.csr_array, Tensor]:
-    graph, description = files(path)
+    graph, description = _files(path)
     if not description.is_file():
         raise ValueError(f"a BVGraph needs {description.name} beside it")
     pairs = re.findall(

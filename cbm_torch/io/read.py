@@ -148,9 +148,7 @@ def _read_unmarked(text: Text, options: Options) -> Graph:
 
 
 def _binary_format(path: Path) -> str | None:
-    graph, properties = bvgraph.files(path)
-    names_it = path == properties or not path.exists() or (path == graph and not _is_digits(path))
-    if names_it and properties.is_file():
+    if bvgraph.is_at(path):
         return "bvgraph"
     if not path.is_file():  # a pipe can be read only once, and is taken for text
         return None
@@ -159,11 +157,3 @@ def _binary_format(path: Path) -> str | None:
     with path.open("rb") as file:
         start = file.read(len(npy.MAGIC))
     return "npy" if start == npy.MAGIC else "npz" if start.startswith(npz.MAGIC) else None
-
-
-def _is_digits(path: Path) -> bool:
-    with path.open("rb") as file:
-        start = file.read(256)
-    return bool(start) and (
-        start.startswith(b"% ") or not start.translate(None, b"0123456789 \t\r\n")
-    )

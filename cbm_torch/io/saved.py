@@ -15,6 +15,7 @@ from torch import Tensor
 
 from cbm_torch._compat.modes import lasting_tensors
 from cbm_torch._core.format_version import FIRST_VERSION, check_version
+from cbm_torch.io import bvgraph
 from cbm_torch.io.atomic import replacing
 from cbm_torch.io.text import as_tensor
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
@@ -44,10 +45,11 @@ def load(path: str | os.PathLike[str]) -> Saveable:
     """Opens what `save` wrote. A cut, damaged or newer file raises ValueError and says which.
 
     Args:
-        path: a file from `save` or from `cbm-torch compress`.
+        path: a file from `save` or from `cbm-torch compress`; or WebGraph's NAME.graph.
 
     Returns:
-        An object of the class that was saved.
+        An object of the class that was saved. A BVGraph gives a `CompressedMatrix` whose plan is
+        the file's own references, which subtract as those of the method "window" do.
 
     >>> cbm.save(cbm.compress(torch.ones(2, 3)), "ones.safetensors")
     >>> cbm.load("ones.safetensors").shape
@@ -82,6 +84,8 @@ def write(obj: Saveable, path: Path, extras: dict[str, np.ndarray]) -> None:
 
 def read(path: Path) -> tuple[Saveable, dict[str, np.ndarray]]:
     try:
+        if not is_saved(path) and bvgraph.is_at(path):
+            return bvgraph.load(path), {}
         with lasting_tensors():
             return _read(path.read_bytes())
     except ValueError as error:
