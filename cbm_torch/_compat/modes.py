@@ -4,7 +4,7 @@ torch has no public way to ask most of this, so the private ones are kept togeth
 """
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeGuard
 
@@ -142,13 +142,22 @@ class StorageWatch:
     """Keeps a tensor's storage, and can tell when nothing else does."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self.storage = tensor.untyped_storage()
+        self.storage, self._twin = tensor.untyped_storage(), tensor.data
         self.nbytes, self._address = self.storage.nbytes(), self.storage.data_ptr()
+        self._kind = tensor.dtype, tuple(tensor.shape), torch.is_inference_mode_enabled()
+        self._own_references = sys.getrefcount(self.storage)
+
+    def tensor(self, like: Tensor, shape: Sequence[int]) -> Tensor:
+        """A new tensor on the storage, which is no view of another."""
+        kind = like.dtype, tuple(shape), torch.is_inference_mode_enabled()
+        if kind != self._kind:
+            self._twin, self._kind = like.new_empty(0).set_(self.storage, 0, shape), kind  # type: ignore[call-overload]
+        return self._twin.data  # several times as quick as the line above
 
     def is_unused(self) -> bool:
-        # Tensors count in C++. Python counts this attribute, the argument, and any other holder.
-        tensors = torch._C._storage_Use_Count(self.storage._cdata) - 1
-        return tensors == 0 and sys.getrefcount(self.storage) == 2
+        # C++ counts the storage's own object and the twin. Python counts any other holder.
+        is_alone = torch._C._storage_Use_Count(self.storage._cdata) == 2
+        return is_alone and sys.getrefcount(self.storage) == self._own_references
 
     def is_intact(self) -> bool:
         """Whether it has not been resized, moved to shared memory, or frozen by NumPy."""
@@ -167,7 +176,9 @@ class StorageWatch:
                 seen = [watch.is_unused()]
                 holder = watch.storage
                 seen.append(watch.is_unused())
+                holder = watch.tensor(torch.empty(0, device="cpu"), (2,))
+                seen.append(watch.is_unused())
                 del holder
-                return [*seen, watch.is_unused()] == [False, False, True]
+                return [*seen, watch.is_unused()] == [False, False, False, True]
         except (AttributeError, TypeError, RuntimeError):
             return False

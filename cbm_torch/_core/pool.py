@@ -38,7 +38,7 @@ class _Pool:
             if block.nbytes == nbytes and block.is_unused() and block.is_intact():
                 del self._last_lent[block]
                 self._last_lent[block] = self._clock
-                return like.new_empty(0).set_(block.storage, 0, shape)  # type: ignore[call-overload]
+                return block.tensor(like, shape)
         fits = self._make_room(nbytes, limit)
         tensor = ops.empty(like, shape)
         if fits:

@@ -18,7 +18,8 @@ from cbm_torch._ops import layouts
 
 _pack_call = struct.Struct("10q").pack  # csrc/bindings/product.cpp names the fields
 _PLAIN = frozenset((Tensor, torch.nn.Parameter))
-_MOST_KEPT = 8
+# A kept call keeps its scales alive, and a huge product would not notice the time saved.
+_MOST_KEPT, _HUGE = 8, 2**25
 _derives = torch.is_grad_enabled
 
 
@@ -64,22 +65,21 @@ def _prepare(
     if dtype not in DTYPES[:2] or not 0 < len(shape) <= 2 or shape[0] != plan.columns:
         return None
     scales = ((left, rows), (right, plan.columns))
-    addresses = [None if s is None else _vector_address(s, dtype, size) for s, size in scales]
+    addresses = [None if s is None else _vector_address(s, dtype, count) for s, count in scales]
     if 0 in addresses:
         return None
     width = shape[1:].numel()
     row_bytes = width * x.itemsize
     schedule = layouts.schedule_for(plan, row_bytes, target)
-    is_small = max(rows, plan.columns) * row_bytes < pool.LARGE
+    size = max(rows, plan.columns) * row_bytes
     call = _Call(
         (schedule.data_ptr(), schedule.numel(), width, dtype is torch.float64, target),
         addresses[0] or 0,
         addresses[1] or 0,
-        None if is_small and rows == plan.columns else (rows, *shape[1:]),
+        None if size < pool.LARGE and rows == plan.columns else (rows, *shape[1:]),
         (schedule, left, right, *(s.detach() for s, _ in scales if s is not None)),
     )
-    # A large product may yet change its schedule, and would not notice the time saved.
-    if plan.columns * row_bytes < layouts.LARGE_X:
+    if size < _HUGE and layouts.is_final(plan, row_bytes):
         if len(plan.calls) >= _MOST_KEPT:
             plan.calls.clear()
         plan.calls[key] = call

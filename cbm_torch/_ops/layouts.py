@@ -7,7 +7,7 @@ from cbm_torch._core.plan import Plan
 _AVX512 = 2
 _CACHE_LINE = 64
 # Rows from this size on wait for memory, if all of x is at least so large.
-_WIDE_ROW, LARGE_X = 2 * _CACHE_LINE, 2**21
+_WIDE_ROW, _LARGE_X = 2 * _CACHE_LINE, 2**21
 # Finding communities takes as long as about ten products, so a matrix used less does without.
 _PRODUCTS_BEFORE_TOUR = 16
 
@@ -15,8 +15,17 @@ _PRODUCTS_BEFORE_TOUR = 16
 def schedule_for(plan: Plan, row_bytes: int, target: int) -> Tensor:
     if sweeps(plan, row_bytes, target):
         return plan.sweep
-    waits = row_bytes >= _WIDE_ROW and plan.columns * row_bytes >= LARGE_X
-    return plan.tour if waits and next(plan.wide_products) >= _PRODUCTS_BEFORE_TOUR else plan.walk
+    is_due = _suits_a_tour(plan, row_bytes) and next(plan.wide_products) >= _PRODUCTS_BEFORE_TOUR
+    return plan.tour if is_due else plan.walk
+
+
+def is_final(plan: Plan, row_bytes: int) -> bool:
+    """Whether later products of this width will get the schedule that the last one got."""
+    return not _suits_a_tour(plan, row_bytes) or "tour" in vars(plan)
+
+
+def _suits_a_tour(plan: Plan, row_bytes: int) -> bool:
+    return row_bytes >= _WIDE_ROW and plan.columns * row_bytes >= _LARGE_X
 
 
 def sweeps(plan: Plan, row_bytes: int, target: int) -> bool:
