@@ -51,8 +51,10 @@ class Driver {
     threads = std::clamp<int64_t>(lines / kLinesPerThread, 1, threads);
     // Threads that take whole panels share nothing and never wait, at the price of scratch each.
     const bool even = panels_ % threads == 0 || panels_ >= 4 * threads;
+    const bool few_tasks = most_tasks() < threads;
     const bool apart =
-        threads == 1 || (gathers_ && even && scratch_bytes_ <= 8 * private_cache_bytes());
+        (gathers_ || few_tasks) && even && scratch_bytes_ <= 8 * private_cache_bytes();
+    if (!apart && !sweeps()) threads = std::min(threads, most_tasks());
     const Block scratch(scratch_bytes_ * (apart ? threads : 1));
     bool suspect = false;
     if (threads == 1) {
@@ -75,6 +77,14 @@ class Driver {
   bool sweeps() const { return schedule_.header.layout == Layout::kSweep; }
   int64_t reads() const { return schedule_.terms.size() + schedule_.slot_terms.size(); }
   int64_t operands() const { return schedule_.header.columns + schedule_.header.slots; }
+
+  int most_tasks() const {
+    Index most = 1;
+    for (Index stage = 0; stage + 1 < schedule_.stages.size(); ++stage) {
+      most = std::max(most, schedule_.stages[stage + 1] - schedule_.stages[stage]);
+    }
+    return most;
+  }
 
   // Whether this many bytes of each operand outgrow so many of a core's own caches.
   bool outgrows(int64_t bytes, int64_t caches) const {
