@@ -18,7 +18,8 @@ class EdgeLog:
     """Takes edges one at a time, at a few bytes each."""
 
     def __init__(self) -> None:
-        self._ends, self._weights, self._undirected = array("i"), array("d"), array("b")
+        self._sources, self._targets = array("i"), array("i")
+        self._weights, self._undirected = array("d"), array("b")
         self._is_weighted = False
 
     def __len__(self) -> int:
@@ -26,13 +27,23 @@ class EdgeLog:
 
     def add(self, source: int, target: int, weight: float | None, directed: bool | None) -> None:
         """An edge with no weight has 1, and one with no direction has the graph's."""
-        self._ends.extend((source, target))
+        self._sources.append(source)
+        self._targets.append(target)
         self._weights.append(1 if weight is None else weight)
         self._undirected.append(-1 if directed is None else not directed)
         self._is_weighted |= weight is not None
 
+    def add_all(
+        self, sources: np.ndarray, targets: np.ndarray, weights: np.ndarray | None, directed: bool
+    ) -> None:
+        self._sources.frombytes(sources.astype(np.int32).tobytes())
+        self._targets.frombytes(targets.astype(np.int32).tobytes())
+        self._weights.frombytes((np.ones(len(sources)) if weights is None else weights).tobytes())
+        self._undirected.frombytes(bytes([not directed]) * len(sources))
+        self._is_weighted |= weights is not None
+
     def edges(self, directed: bool = True) -> Edges:
-        sources, targets = np.array(self._ends).reshape(-1, 2).T
+        sources, targets = np.array(self._sources), np.array(self._targets)
         own = np.array(self._undirected)
         weights = np.array(self._weights) if self._is_weighted else None
         return Edges(sources, targets, weights, np.where(own < 0, not directed, own > 0))
@@ -55,8 +66,8 @@ class Declared:
         self, source: str, target: str, weight: float | None, directed: bool | None
     ) -> None:
         places = self._mentioned
-        ends = places.setdefault(source, len(places)), places.setdefault(target, len(places))
-        self.log.add(*ends, weight, directed)
+        first = places.setdefault(source, len(places))
+        self.log.add(first, places.setdefault(target, len(places)), weight, directed)
 
     def graph(self, directed: bool = True) -> Graph:
         order = {node: k for k, node in enumerate(self.labels)}

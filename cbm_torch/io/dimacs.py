@@ -16,7 +16,7 @@ from cbm_torch.io.graph import Graph, check_claim, numbered
 from cbm_torch.io.options import Options
 from cbm_torch.io.tables import body
 from cbm_torch.io.tables.ends import column_index
-from cbm_torch.io.text import CHUNK_BYTES, Text, line_at
+from cbm_torch.io.text import Text, in_chunks, line_at
 
 _PROBLEM = rb"[ \t]*p[ \t]+([A-Za-z]+)[ \t]+([0-9]{1,18})[ \t]+([0-9]{1,18})[ \t]*$"
 _KNOWN_PROBLEM = re.compile(r"p\s+(sp|edges?|col|max|min)\s+\d+\s+\d+\s*$")
@@ -48,8 +48,7 @@ def read(text: Text, options: Options) -> Graph:
 
     layout = _layout(len(letter), len(link[0].split()) if link else 0, nodes, options)
     links = _links_alone(data, first.end(), letter)
-    chunks = (links[k : k + CHUNK_BYTES] for k in range(0, len(links), CHUNK_BYTES))
-    edges = body.parse(chunks, layout, line_at(data, first.end()))
+    edges = body.parse(in_chunks(links), layout, line_at(data, first.end()))
     edges = replace(edges, sources=edges.sources - 1, targets=edges.targets - 1)
     check_claim(nodes, len(edges.sources), len(data))
     if letter == b"a":

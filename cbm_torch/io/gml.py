@@ -16,27 +16,39 @@ from cbm_torch.io.graph import Graph
 from cbm_torch.io.options import Options
 from cbm_torch.io.text import Text, decoded
 
-_TOKEN = re.compile(r'"[^"]*"|#[^\r\n]*|[^\s\[\]"]+|\S', re.ASCII)
+# Most of a file is short lists of bare words. Each is taken with its key as one token, for speed.
+_PLAIN_LIST = r"([a-z]+)\s*\[\s*((?:[a-z_]+\s+[\w.+-]+(?:\s+|(?=\]))){1,16})\]"
+_TOKEN = re.compile(rf'{_PLAIN_LIST}|"[^"]*"|#[^\r\n]*|[^\s\[\]"]+|\S', re.ASCII)
+_ENTITY = re.compile(r"&#?\w+;")  # html.unescape alone would take the &reg of an address's &region
 _START = re.compile(rb'(?i)(^|[\r\n"\d])[ \t]{0,9}graph\s*\[\s*([\]#]|[a-z_]\w*[\s\[])')
 _KEY = re.compile(r"[^\W\d][\w.-]*")
-_WANTED = {("graph",), ("graph", "node"), ("graph", "edge")}
 
 
 class _List(NamedTuple):
     key: str
     line: int
-    values: dict[str, list[str]]  # by key, without the lists inside
+    keys: list[str]  # without those of the lists inside
+    values: list[str]
 
     def get(self, key: str) -> str | None:
-        found = self.values.get(key, [])
-        if len(found) > 1:
+        count = self.keys.count(key)
+        if count == 0:
+            return None
+        if count > 1:
             raise ValueError(f"line {self.line}: the {self.key} has more than one {key}")
-        return html.unescape(found[0].strip('"')) if found else None
+        value = self.values[self.keys.index(key)]
+        return _ENTITY.sub(lambda found: html.unescape(found[0]), value) if "&" in value else value
 
     def required(self, key: str) -> str:
         if (value := self.get(key)) is None:
             raise ValueError(f"line {self.line}: the {self.key} has no {key}")
         return value
+
+    def weight(self, keys: tuple[str, ...]) -> float | None:
+        for key in keys:
+            if (value := self.get(key)) is not None:
+                return weight_of(value, self.line)
+        return None
 
     def is_directed(self) -> bool | None:
         if (value := self.get("directed")) not in (None, "0", "1"):
@@ -56,10 +68,9 @@ def read(text: Text, options: Options) -> Graph:
         if item.key == "node":
             found.add_node(item.required("id"), item.get("label") or item.get("name"))
         elif item.key == "edge":
-            key = next((key for key in weight_keys if key in item.values), None)
-            weight = None if key is None else weight_of(item.required(key), item.line)
-            ends = item.required("source"), item.required("target")
-            found.add_edge(*ends, weight, item.is_directed())
+            weight = item.weight(weight_keys)
+            source, target = item.required("source"), item.required("target")
+            found.add_edge(source, target, weight, item.is_directed())
         else:
             graphs.append(item)
     if len(graphs) != 1:
@@ -69,27 +80,42 @@ def read(text: Text, options: Options) -> Graph:
 
 def _lists(source: str) -> Iterator[_List]:
     """Each graph, and the nodes and edges directly inside it, as they end."""
-    inside, key = [_List("", 1, {})], None
-    line, counted = 1, 0  # lines are counted only as far as they are needed
+    inside, key = [_List("", 1, [], [])], None
+    line, counted = 1, 0
+
+    def line_of(match: re.Match[str]) -> int:
+        """Lines are counted only as far as they are needed."""
+        nonlocal line, counted
+        line, counted = line + source.count("\n", counted, match.start()), match.start()
+        return line
+
+    def is_wanted(name: str) -> bool:
+        if len(inside) == 1:
+            return name == "graph"
+        return len(inside) == 2 and inside[1].key == "graph" and name in ("node", "edge")
+
     for match in _TOKEN.finditer(source):
-        token = match[0]
-        if token[0] == "#":
+        token, name, words = match.group(0, 1, 2)
+        if name and key is None:
+            if is_wanted(name):
+                pairs = words.split()
+                yield _List(name, line_of(match), pairs[::2], pairs[1::2])
+        elif token[0] == "#":
             continue
-        if key is None and token == "]" and len(inside) > 1:
-            if tuple(item.key for item in inside[1:4]) in _WANTED:
-                yield inside[-1]
-            inside.pop()
+        elif key is None and token == "]" and len(inside) > 1:
+            if is_wanted((item := inside.pop()).key):
+                yield item
         elif key is None and _KEY.fullmatch(token):
             key = token.lower()
-        elif key is None or token in ("]", '"'):
-            line += source.count("\n", counted, match.start())
-            raise ValueError(f"line {line}: {shown(token)} is no {'value' if key else 'key'}")
+        elif key is None or name or token in ("]", '"'):
+            fault = f"{shown(token)} is no {'value' if key else 'key'}"
+            raise ValueError(f"line {line_of(match)}: {fault}")
         elif token == "[":
-            line, counted = line + source.count("\n", counted, match.start()), match.start()
-            inside.append(_List(key, line, {}))
+            inside.append(_List(key, line_of(match), [], []))
             key = None
         else:
-            inside[-1].values.setdefault(key, []).append(token)
+            inside[-1].keys.append(key)
+            inside[-1].values.append(token.strip('"'))
             key = None
     if len(inside) > 1 or key:
         raise CutShort("the text ends inside a list or after a key; is the file cut short?")

@@ -59,12 +59,11 @@ class _Reader:
         self.weight_keys: set[str] = set()
         self.default_weight: float | None = None
         self.weights: list[float | None] = []  # of the edges that are open
-        self.characters: list[str] = []
+        self.characters: list[str] = []  # of a weight, as no other text is gathered
         self.parser = expat.ParserCreate()
         self.parser.StartDoctypeDeclHandler = self._refuse_definitions
         self.parser.StartElementHandler = self._open
         self.parser.EndElementHandler = self._close
-        self.parser.CharacterDataHandler = self._gather
 
     def graph(self) -> Graph:
         if len(self.graphs) != 1:
@@ -94,14 +93,18 @@ class _Reader:
         return attributes[name]
 
     def _open(self, name: str, attributes: Attributes) -> None:
-        parent, tag = self.inside[-1][0], name.rpartition(":")[2]
+        (parent, outer), tag = self.inside[-1], name.rpartition(":")[2]
         tag = tag if tag in _CHILDREN.get(parent, ()) else ""
+        if tag in ("data", "default"):
+            key = attributes.get("key") if tag == "data" else outer.get("id")
+            tag = tag if key in self.weight_keys else ""
         self.inside.append((tag, attributes))
-        self.characters.clear()
-        if tag == "node":
-            self.found.add_node(self._required("id"))
-        elif tag == "edge":
+        if tag == "edge":
             self.weights.append(self.default_weight)
+        elif tag in ("data", "default"):
+            self.parser.CharacterDataHandler = self.characters.append
+        elif tag == "node":
+            self.found.add_node(self._required("id"))
         elif tag == "graph" and parent == "graphml":
             self.graphs.append(attributes)
         elif tag == "key" and attributes.get("for", "all") in ("edge", "all"):
@@ -110,23 +113,24 @@ class _Reader:
         elif tag in ("hyperedge", "locator"):
             raise self._error(f"a {tag} is not supported")
 
-    def _gather(self, characters: str) -> None:
-        if self.inside[-1][0] in ("data", "default"):
-            self.characters.append(characters)
-
     def _close(self, _: str) -> None:
-        (_, outer), (tag, attributes) = self.inside[-2:]
-        if tag == "data" and attributes.get("key") in self.weight_keys:
-            self.weights[-1] = self._weight()
-        elif tag == "default" and outer.get("id") in self.weight_keys:
-            self.default_weight = self._weight()
-        elif tag == "edge":
-            direction = attributes.get("directed", outer.get("edgedefault", "undirected"))
-            if direction.lower() not in _DIRECTED:
+        tag, attributes = self.inside[-1]
+        if tag == "edge":
+            graph = self.inside[-2][1]
+            direction = attributes.get("directed", graph.get("edgedefault", "undirected"))
+            if (directed := _DIRECTED.get(direction.lower())) is None:
                 raise self._error(f"{shown(direction)} does not say whether an edge is directed")
-            ends = self._required("source"), self._required("target")
-            self.found.add_edge(*ends, self.weights.pop(), _DIRECTED[direction.lower()])
+            source, target = self._required("source"), self._required("target")
+            self.found.add_edge(source, target, self.weights.pop(), directed)
+        elif tag == "data":
+            self.weights[-1] = self._weight()
+        elif tag == "default":
+            self.default_weight = self._weight()
         self.inside.pop()
 
-    def _weight(self) -> float:
-        return weight_of("".join(self.characters).strip(), self.parser.CurrentLineNumber)
+    def _weight(self) -> float | None:
+        """An empty element gives none of its own."""
+        text = "".join(self.characters).strip()
+        self.characters.clear()
+        self.parser.CharacterDataHandler = None
+        return weight_of(text, self.parser.CurrentLineNumber) if text else self.default_weight

@@ -8,7 +8,6 @@ node and its neighbours; and `*Matrix` gives every cell. One file may have any o
 
 import io
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,20 +17,23 @@ from cbm_torch.io.edges import Edges
 from cbm_torch.io.faults import check_count, shown
 from cbm_torch.io.graph import Graph, check_claim
 from cbm_torch.io.options import Options
-from cbm_torch.io.text import Text, decoded
+from cbm_torch.io.tables import body
+from cbm_torch.io.text import Text, decoded, in_chunks
 
 _FIELD = re.compile(r'"[^"]*"|\S+')
+_BEFORE_TITLE = re.compile(r"(?<=\n)(?=[ \t]*\*)")
+_NUMBERS_ALONE = re.compile(r"\s*[0-9][0-9eE+.\s-]*", re.ASCII)
 # Words and [times] may follow an edge's ends, with or without a weight before them.
 _NO_WEIGHT = re.compile(r"\[|(?!nan$|inf)[a-z]", re.IGNORECASE)
+_COMMENTS = ("%", "#", "/*")
 _LINKS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 # These describe the nodes, under a `*Vertices` of their own.
 _NODE_DATA = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
-Row = tuple[int, list[str]]  # a line's number and its fields
 
 
 def is_in(text: Text) -> bool:
     lines = (line.strip().lower() for _, line in text.top)
-    first = next((line for line in lines if line and not line.startswith(("%", "#", "/*"))), "")
+    first = next((line for line in lines if line and not line.startswith(_COMMENTS)), "")
     return bool(re.match(r"\*(vertices\s+\d|network\b)", first))
 
 
@@ -39,16 +41,14 @@ def read(text: Text, options: Options) -> Graph:
     options.allow("Pajek", "bipartite", "names")
     source = decoded(text.whole())
     network = _Network(options, most_links=len(source) // 2)
-    for row in _rows(source):
-        network.take(*row)
+    line = 1
+    for section in _BEFORE_TITLE.split(source):
+        title, _, rest = section.partition("\n")
+        network.take_lines(title, line)
+        if not network.takes_plain_links(rest):
+            network.take_lines(rest, line + 1)
+        line += section.count("\n")
     return network.graph()
-
-
-def _rows(source: str) -> Iterator[Row]:
-    for number, line in enumerate(io.StringIO(source), 1):
-        fields = _FIELD.findall(line)
-        if fields and not fields[0].startswith(("%", "#", "/*")):
-            yield number, fields
 
 
 def _count(field: str, line: int) -> int:
@@ -72,7 +72,34 @@ class _Network:
         self.labels: dict[int, str] = {}
         self.sections = [_Section("")]
 
-    def take(self, line: int, fields: list[str]) -> None:
+    def take_lines(self, text: str, first: int) -> None:
+        for number, line in enumerate(io.StringIO(text), first):
+            fields = _FIELD.findall(line)
+            if fields and not fields[0].startswith(_COMMENTS):
+                self._take(number, fields)
+
+    def takes_plain_links(self, text: str) -> bool:
+        """Rows of `source target [weight]` alone, as most are, go to the native parser."""
+        section = self.sections[-1]
+        if section.title not in ("*arcs", "*edges") or not _NUMBERS_ALONE.fullmatch(text):
+            return False
+        layout = body.Layout(
+            fields=3,
+            weight=2 if self.options.weights is None else body.ABSENT,
+            optional_weight=True,
+            first_id=1,
+            id_limit=(self.nodes or 0) + 1,
+        )
+        try:
+            links = body.parse(in_chunks(text.encode()), layout)
+        except ValueError:  # further numbers, or a fault, which `take_lines` will name
+            return False
+        ends = links.sources - 1, links.targets - 1
+        self.log.add_all(*ends, links.weights, section.title == "*arcs")
+        section.found += len(links.sources)
+        return True
+
+    def _take(self, line: int, fields: list[str]) -> None:
         section = self.sections[-1]
         if fields[0].startswith("*"):
             self._open(line, fields[0].lower(), fields[1:])

@@ -125,6 +125,10 @@ def _warn_of_code_page(sample: bytes) -> None:
     )
 
 
+def in_chunks(data: bytes) -> Iterator[bytes]:
+    return (data[k : k + CHUNK_BYTES] for k in range(0, len(data), CHUNK_BYTES))
+
+
 def line_at(data: bytes, offset: int) -> int:
     return data.count(b"\n", 0, offset) + 1
 

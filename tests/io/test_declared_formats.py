@@ -77,6 +77,33 @@ def test_graphml_with_nesting_defaults_and_both_kinds_of_edge(read):
     assert cells(read(content)) == both_ways | {("a", "c"): 2}
 
 
+def test_only_whole_entities_are_undone_in_gml(read):
+    assert read('graph [ node [ id 1 label "?a&region=&amp;&#233;" ] ]').ids[0] == "?a&region=&é"
+
+
+def test_plain_lists_count_only_directly_in_gmls_graph(read):
+    content = "node [ id 7 ] graph [ node[id 1]group [ node [ id 2 ] ] edge[source 1 target 1]]"
+    assert cells(read(content, format="gml")) == {(1, 1): 1}
+
+
+def test_empty_weights_in_graphml(read):
+    inside = NODES + '<edge source="a" target="b"><data key="weight"/></edge>'
+    for default, weight in [("", 1), ("3", 3)]:
+        keys = f'<key id="weight"><default>{default}</default></key>'
+        assert cells(read(graphml(inside, keys))) == {("a", "b"): weight}
+
+
+def test_pajeks_plain_rows_read_as_its_others_do(read, rng):
+    rows = [f"{a} {b}" + f" {a}e-1" * (b % 2) for a, b in rng.integers(1, 9, (50, 2)).tolist()]
+    for weights in (None, False):
+        plain, drawn = (
+            read("\n".join(["*Vertices 9", "*Arcs", *some, "*Edges 50", *some]), weights=weights)
+            for some in (rows, [f"{row} c Blue" for row in rows])
+        )
+        assert cells(plain) == cells(drawn)
+        assert plain.matrix.dtype == drawn.matrix.dtype
+
+
 def test_encodings(read):
     for declared, used in [("KOI8-R", "koi8-r"), ("UTF-16", "utf-16"), ("KOI8-R", "utf-8")]:
         content = f'<?xml version="1.0" encoding="{declared}"?>' + graphml('<node id="Юг"/>')
@@ -131,6 +158,7 @@ def test_pajeks_two_kinds_of_node(links, read):
         ("graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "'2', which is not declared"),
         ("graph [\nedge [ source 1 ] ]", "line 2: the edge has no target"),
         ("graph [ edge [ source 1 source 2 target 1 ] ]", "more than one source"),
+        ("graph [\nid node [ id 1 ] ]", "line 2: .* is no"),
         ("graph [ directed yes ]", "0 or 1"),
         ("graph [ ] graph [ ]", "not 2"),
         ('graph [ edge [ source 1 target 1 weight "heavy" ] ]', "the weight 'heavy'"),
