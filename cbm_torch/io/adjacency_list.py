@@ -5,11 +5,32 @@ import re
 from cbm_torch.io.graph import Graph
 from cbm_torch.io.options import Options
 from cbm_torch.io.tables import body
-from cbm_torch.io.tables.rows import BLANKS, MARKS, WHOLE_NUMBER, Row, Top, is_code, split
+from cbm_torch.io.tables.rows import (
+    BLANKS,
+    MARKS,
+    WHOLE_NUMBER,
+    Row,
+    Top,
+    is_code,
+    is_ragged,
+    split,
+    trimmed,
+)
 from cbm_torch.io.text import Line, Text
 
 # A colon or an arrow after the node, brackets around the list, or attributes within it.
 _NOTATION = re.compile(r'^\s*[^\s,;|"]+\s?:(\s|$)|\s-+>\s|[\s,;|]([{]|\[\S*[,\]](\s|$))')
+
+
+def is_in(text: Text) -> bool:
+    """NetworkX starts one with its command and the time, as it once did edge lists too."""
+    if ".adjlist" in text.suffixes:
+        return True
+    if not re.match(rb"#[^\r\n]*\s+# GMT \w{3} \w{3} ", text.head[:4096]):
+        return False
+    data = Top.of(text.top, comments=True).data
+    rows = trimmed(split(data, _delimiter(data)))
+    return is_ragged(rows) and len({row.fields[0] for row in rows}) == len(rows)
 
 
 def read(text: Text, options: Options) -> Graph:

@@ -16,6 +16,7 @@ from cbm_torch.io.tables.doubts import ADJACENCY_ADVICE, doubts
 from cbm_torch.io.tables.remarks import Stated
 from cbm_torch.io.tables.rows import Top, is_ragged, likeliest_delimiter, split, trimmed
 from cbm_torch.io.tables.titles import named_ends
+from cbm_torch.io.tables.totals import Tail
 from cbm_torch.io.text import Text
 
 
@@ -45,11 +46,11 @@ def read(text: Text, options: Options) -> Graph:
 
 
 def _parse(text: Text, options: Options) -> tuple[Dialect, Edges]:
-    top = Top.of(text.top, options.comments)
+    top, tail = Top.of(text.top, options.comments), Tail()
     try:
         dialect = sniff(top, options)
         skipped = dialect.skipped_lines
-        return dialect, body.parse(text.chunks(skipped), dialect.layout, skipped + 1)
+        edges = body.parse(tail.follow(text.chunks(skipped)), dialect.layout, skipped + 1)
     except ValueError as error:
         if not re.match("line .*(fields|target is missing|broken edge)", str(error)):
             raise
@@ -57,6 +58,8 @@ def _parse(text: Text, options: Options) -> tuple[Dialect, Edges]:
         if is_ragged(trimmed(rows)) and not named_ends(rows[0].fields):
             raise ValueError(f"{error}; {ADJACENCY_ADVICE}") from None
         raise
+    tail.check(dialect, edges)
+    return dialect, edges
 
 
 def _refuse_second_header(edges: Edges, dialect: Dialect) -> None:

@@ -45,6 +45,8 @@ _TEXTUAL = {
     f"GDF, {_UNSUPPORTED}": r"nodedef>",
     f"LEDA's or Ligra's format, {_UNSUPPORTED}": r"(leda\.|(weighted)?adjacency)graph[\r\n]",
 }
+# These have no mark but the file's name.
+_SUFFIXES = {".sif": "Cytoscape's SIF", ".lgl": "the format of LGL"}
 _PHRASES = "|".join(re.escape(status.phrase) for status in HTTPStatus if status >= 400)
 _SERVER_ERROR = re.compile(
     rf"(HTTP\S* |error:? )?[45]\d\d\W+({_PHRASES}|invalid request|(page|file) not found)\W*"
@@ -62,6 +64,11 @@ def refuse_binary(text: Text) -> None:
             raise ValueError(f"it is {kind}")
     if b"\0" in text.head[:4096]:
         raise ValueError("it is neither text nor a binary format that read_graph knows")
+
+
+def refuse_by_name(text: Text) -> None:
+    for suffix in _SUFFIXES.keys() & text.suffixes:
+        raise ValueError(f"it is {_SUFFIXES[suffix]}, {_UNSUPPORTED}")
 
 
 def refuse_text(text: Text) -> None:

@@ -18,6 +18,8 @@ from cbm_torch.io.text import Text, as_tensor, line_at
 
 _BANNER = re.compile(rb"\s*%+\s*matrixmarket(.*)", re.IGNORECASE)
 _FILLED_LINE = re.compile(rb"^[ \t]*[^%\s].*$", re.MULTILINE)
+# Edge-list readers pass over comments, so some files have the sizes turned into one.
+_COMMENTED_SIZES = re.compile(rb"^%(?=[ \t]*\d+[ \t]+\d+[ \t]+\d+[ \t]*\n\Z)", re.MULTILINE)
 _SIZE = re.compile("[0-9]{1,29}")
 _SPACES = bytes.maketrans(b"\f\v\x1a", b"   ")
 
@@ -53,6 +55,9 @@ def read(text: Text, options: Options) -> Graph:
         raise ValueError(
             "a Matrix Market file is text with a %%MatrixMarket banner and a line of sizes"
         )
+    if banner and b"pattern" in banner[1].lower() and len(sizes[0].split()) == 2:
+        data = _COMMENTED_SIZES.sub(b"", data[: sizes.start()]) + data[sizes.start() :]
+        sizes = _FILLED_LINE.search(data) or sizes
     if banner:
         matrix = _matrix(data, banner[1].lower(), sizes)
     else:

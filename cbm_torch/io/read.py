@@ -133,9 +133,8 @@ def _read(path: Path, options: Options) -> Graph:
 
 def _read_unmarked(text: Text, options: Options) -> Graph:
     """Whatever is nothing else is an edge list. An option that only those take decides a doubt."""
-    if ".sif" in text.suffixes:
-        raise ValueError("Cytoscape's SIF is not supported; export a table of edges instead")
-    if ".adjlist" in text.suffixes:
+    foreign.refuse_by_name(text)
+    if adjacency_list.is_in(text):
         return adjacency_list.read(text, options)
     if stated_in(text.top[:1]).weights:  # KONECT, whose comments look like those of the others
         return edge_list.read(text, options)

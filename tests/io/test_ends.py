@@ -62,6 +62,22 @@ def numbers(graph):
         ("x{I},{R},n{V},n{U}", "hash,block,to_address,from_address"),
         ("{I},{T},{U},{V}", "trip,began,Start Station ID,End Station ID"),
         ("{U},kind{R},{V}", ":START_ID,:TYPE,:END_ID"),
+        ("{U},x{U},x{V},{V}", "source_id,source_name,target_name,target_id"),
+        ("kind{R},n{U},kind{R},n{V}", "source_type,source_label,target_type,target_label"),
+        ("{I},n{U},{R},n{V}", "src_port,src_address,dst_port,dst_address"),
+        ("{U},{V}", "src_port,dst_port"),
+        ("n{U},kind{R},n{V},x,y", "subject,predicate,object,source_db,target_db"),
+        ("{U},x{U},{V},x{V}", "id1,name1,id2,name2"),
+        ("x{U},{U},{V},x{V}", "name1,id1,id2,name2"),
+        ("{U},{R},{V},{R}", "gene_a,taxon_a,gene_b,taxon_b"),
+        ("n{U},n{V}", "parent,child"),
+        ("n{U},n{V}", "TF,Target"),
+        ("n{U}\tn{V}", "Gene A\tGene B"),
+        ("n{U},n{V},db{R}", "protein1,protein2,source"),
+        ("{I},{U},{V}", ",0,1"),
+        ("n{U},n{V},{R},red; green", "who,whom,times,tags"),
+        ('n{U},n{V},"a, b\n# c, ""d"", e, f\ng, h, i, j"', "source,target,text"),
+        ('{U},{V},"a b\nc d","e\nf"', 'who,whom,"first\nnote",second'),
     ],
 )
 def test_certain_ends_need_no_option(pattern, header, order, table, read):
@@ -83,6 +99,7 @@ def test_certain_ends_need_no_option(pattern, header, order, table, read):
         ("{V},{U},{V}", "id,first,second", ("first", "second")),
         ("u{U} treats{R} i{V}", "", (0, 2)),
         ("{I},{R},{U},{V}", "call,line,caller,callee", ("caller", "Callee")),
+        ("n{U},i{V},db{R}", "regulator,target,source", (0, 1)),
         ("{I},{U},9{V}", "order,client,sku", None),
         ("{T},n{U},n{V}", "when,größer,kleiner", ("größer", 2)),
         ("n{U},n{V},2020-01-0{R},2021-01-0{R}", "person,firm,from,to", (0, 1)),
@@ -95,6 +112,43 @@ def test_doubtful_ends_are_never_guessed_in_silence(pattern, header, columns, or
         read(content)
     if columns:
         assert numbers(read(content, columns=columns)) == pairs
+
+
+@pytest.mark.parametrize("header", ["origen,destino", "0,1"])
+def test_a_header_of_unknown_words_is_no_edge_in_silence(header, table, read):
+    content, pairs = table("n{U},n{V}", header)
+    with pytest.raises((ValueError, UserWarning), match="the option `header`"):
+        read(content)
+    assert numbers(read(content, header=True)) == pairs
+    assert read(content, header=False).matrix.sum() == pairs.total() + 1
+
+
+def test_a_first_edge_that_touches_no_other(read):
+    assert read("".join(f"a{k} b{k}\n" for k in range(30))).matrix.nnz == 30
+    with pytest.warns(UserWarning, match="may be a header"):
+        read("x1 x2\ny1 y2\n" + "".join(f"a{k} a{k + 1}\n" for k in range(300)))
+
+
+@pytest.mark.parametrize("content", ["gene1,gene2\ngene3,gene4\n", "parent,child\nchild,toy\n"])
+def test_names_that_could_be_titles(content, read):
+    assert read(content).matrix.nnz == 2
+
+
+@pytest.mark.parametrize("saving", SAVINGS)
+@pytest.mark.parametrize("count", [3, 2500])
+def test_a_row_of_totals(count, saving, read):
+    rows = "".join(f"{k},{k + 1},{k + 2}\n" for k in range(count))
+    sums = f"{sum(range(1, count + 1))},{sum(range(2, count + 2))}\n"
+    for label in ("Total", ""):
+        with pytest.raises(ValueError, match="holds totals"):
+            read(SAVINGS[saving](f"id,u,v\n{rows}{label},{sums}"))
+    assert read(SAVINGS[saving](f"id,u,v\n{rows},1,1\n")).matrix.nnz == count + 1
+
+
+def test_a_name_that_may_stand_for_totals(read):
+    with pytest.warns(UserWarning, match="if it holds totals"):
+        read("source,target,calls\na,b,4\nb,c,4\nGrand Total,-,8\n")
+    assert read("source,target\nsum,total\npart,sum\ntotal,part\n").matrix.nnz == 3
 
 
 def test_a_sorted_file_is_judged_by_more_than_its_first_rows(read, rng):

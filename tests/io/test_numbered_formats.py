@@ -55,6 +55,14 @@ def test_matrix_markets_corners(read):
         assert edges(read("3 3 2\n2 1\n3 1\n")) == {(2, 1): 1, (3, 1): 1}
 
 
+def test_matrix_market_with_its_sizes_in_a_comment(read):
+    start = "%%MatrixMarket matrix coordinate pattern symmetric\n% 1 2 3\n%4 4 2\n2 1\n"
+    graph = read(start + "3 3\n")
+    assert (graph.matrix.shape, edges(graph)) == ((4, 4), {(1, 2): 1, (2, 1): 1, (3, 3): 1})
+    with pytest.raises(ValueError, match="states 2 entries"):
+        read(start)
+
+
 def test_metis(read):
     path = {(1, 2): 1, (2, 1): 1, (2, 4): 1, (4, 2): 1}
     for save in SAVINGS.values():

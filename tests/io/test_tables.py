@@ -75,6 +75,35 @@ def test_a_first_row_that_may_state_the_sizes(first, read):
     assert read(content, format="edgelist").matrix.sum() == 5
 
 
+def test_sizes_whose_last_nodes_have_no_edge(read):
+    with pytest.warns(UserWarning, match="may state the sizes"):
+        read("50 30\n" + "".join(f"{k} {k + 1}\n" for k in range(30)))
+
+
+def test_networkxs_comments_tell_its_adjacency_lists(read, rng, tmp_path):
+    network = random_network(rng, nx.DiGraph)
+    nx.write_adjlist(network, tmp_path / "lists")
+    assert_same_network(read((tmp_path / "lists").read_bytes()), network, weight=None)
+    comments = "".join((tmp_path / "lists").read_text().splitlines(True)[:3])
+    assert edges(read(comments + "1 2 0.5\n2 3 0.5\n")) == {(1, 2): 1, (2, 3): 1}
+
+
+def test_notations_that_would_pass_for_other_edges(read):
+    with pytest.raises(ValueError, match="attributes in place of a target"):
+        read("\n".join(nx.generate_multiline_adjlist(nx.DiGraph(["ab", "bc", "ca"]))))
+    with pytest.raises(ValueError, match="split within its brackets"):
+        read("\n".join(nx.generate_edgelist(nx.grid_2d_graph(2, 2))))
+    with pytest.raises(ValueError, match="LGL"):
+        read("# 1\n2 5\n3 5\n# 2\n3 7\n", "graph.lgl")
+
+
+def test_decimal_commas_in_uneven_rows_are_no_delimiter(read):
+    assert edges(read("a;b;0,5;1,5;note\nb;a;0,5;1,5\nb;a;2,5;1,5;note\n")) == {
+        ("a", "b"): 1,
+        ("b", "a"): 2,
+    }
+
+
 @pytest.mark.parametrize("saving", SAVINGS)
 @pytest.mark.parametrize(("name", "delimiter"), [(int, " "), ("né {}".format, ";"), (int, "\t")])
 def test_adjacency_lists_from_networkx(name, delimiter, saving, read, rng):

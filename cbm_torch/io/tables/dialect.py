@@ -23,6 +23,8 @@ from cbm_torch.io.tables.rows import (
 from cbm_torch.io.tables.titles import Ends, is_row_number
 
 _ARROW_OR_PAIR = re.compile(r"\s(-+>|<-+>?|--)\s|^\s*[(\[][^()\[\],]*,[^()\[\]]*[)\]],?\s*$")
+_PART_OF_A_TUPLE = re.compile(r"\([^)]*|\[[^\]]*")
+_ATTRIBUTES = re.compile(r"\{(\}|'\w+':.*)")  # as NetworkX writes them
 _KONECT_FIELDS = 4  # source, target, weight and time, of which a row may lack the last two
 
 
@@ -44,7 +46,7 @@ def sniff(top: Top, options: Options) -> Dialect:
     if header is None:
         bare = [(number, text.lstrip("#%/ \t")) for number, text in top.remarks]
         header = commented_header(split(bare, delimiter), rows, options)
-    skipped_lines = header.line if header else top.skipped_lines
+    skipped_lines = header.line + header.text.count("\n") if header else top.skipped_lines
     titles = titles_of(header, rows)
     fields = max(len(titles), usual_width(rows), 2)
 
@@ -99,6 +101,10 @@ def _check_ids(rows: list[Row], source: int, target: int, options: Options) -> N
             rounded = re.fullmatch(r"\d\.(\d+)[eE]\+?(\d{1,3})", field)
             if rounded and len(rounded[1]) < int(rounded[2]):
                 raise row.error("has an id that a spreadsheet has rounded; save ids as text")
+        if _ATTRIBUTES.fullmatch(row.cell(target)):
+            raise row.error("has attributes in place of a target; a row should be a whole edge")
+    if rows and all(_PART_OF_A_TUPLE.fullmatch(row.cell(source)) for row in rows):
+        raise rows[0].error("is split within its brackets; put ids that hold a delimiter in quotes")
     is_explained = options.columns or len(options.delimiter or "") > 1
     if rows and not is_explained and all(_ARROW_OR_PAIR.search(row.text) for row in rows):
         raise rows[0].error("has arrows or brackets; a row should be just a source and a target")

@@ -3,7 +3,10 @@
 None is certain, so each is a warning, which names the option that settles the matter.
 """
 
+import re
 from collections.abc import Iterator
+
+import numpy as np
 
 from cbm_torch.io.edges import Edges
 from cbm_torch.io.faults import shown
@@ -13,9 +16,10 @@ from cbm_torch.io.tables.columns import Kind
 from cbm_torch.io.tables.dialect import Dialect
 from cbm_torch.io.tables.ends import ADVICE
 from cbm_torch.io.tables.rivals import has_rivals
-from cbm_torch.io.tables.rows import FEW_ROWS, NUMBER, mostly_text, usual_width
-from cbm_torch.io.tables.titles import are_two_kinds, named_ends
+from cbm_torch.io.tables.rows import FEW_ROWS, MANY_ROWS, NUMBER, mostly_text, usual_width
+from cbm_torch.io.tables.titles import are_two_kinds, is_row_id, named_ends
 
+_FEW_EDGES = 0.01  # as a share of all
 ADJACENCY_ADVICE = 'if each row lists a node and its neighbours, give format="adjlist"'
 
 
@@ -30,7 +34,14 @@ def doubts(dialect: Dialect, edges: Edges, options: Options) -> Iterator[str]:
                 f"{source!r} and {target!r} look like two kinds of node, but are read as one; give "
                 "bipartite=True to number them apart, or bipartite=False if they share their ids"
             )
-    if not (rows and len(edges.sources)) or options.columns:
+    if not (rows and len(edges.sources)):
+        return
+    if not titles and options.header is None and _starts_with_titles(dialect, edges):
+        yield rows[0].remark(
+            "is read as an edge, but its names recur nowhere, and it may be a header; say which "
+            "with the option `header`"
+        )
+    if options.columns:
         return
     if _is_like_a_matrix(dialect):
         yield (
@@ -39,7 +50,7 @@ def doubts(dialect: Dialect, edges: Edges, options: Options) -> Iterator[str]:
         )
         return
     if dialect.is_sure:
-        is_doubtful = _ends_are_dates(dialect)
+        is_doubtful = _ends_are_dates(dialect) or _source_is_a_provenance(dialect)
     else:
         if _starts_with_sizes(dialect, edges, options):
             yield rows[0].remark(
@@ -74,6 +85,35 @@ def _is_like_a_matrix(dialect: Dialect) -> bool:
     return width >= max(len(rows), 5) or (only_bits and width == len(rows) > 2)
 
 
+def _starts_with_titles(dialect: Dialect, edges: Edges) -> bool:
+    """Whether the first edge touches no other, and either few are so or it is spelt as none is."""
+    if edges.names is None or len(dialect.rows) < MANY_ROWS:
+        return False
+    degrees = np.bincount(np.concatenate([edges.sources, edges.targets]))
+    is_alone = (degrees[edges.sources] == 1) & (degrees[edges.targets] == 1)
+    if not is_alone[0]:
+        return False
+    ends = dialect.layout.source, dialect.layout.target
+    first, *others = ({_spelling(row.cell(k)) for k in ends} for row in dialect.rows)
+    return bool(is_alone[1:].mean() < _FEW_EDGES) or all(map(first.isdisjoint, others))
+
+
+def _spelling(name: str) -> tuple[bool, ...]:
+    return tuple(bool(re.search(kind, name)) for kind in ("[0-9]", "[a-z]", "[A-Z]", r"\W"))
+
+
+def _source_is_a_provenance(dialect: Dialect) -> bool:
+    """In `gene,target,source`, the last says where a fact was found, and has few values."""
+    source, target, columns = dialect.layout.source, dialect.layout.target, dialect.columns
+    if not target < source < len(columns) or dialect.titles[source : source + 1] != ["source"]:
+        return False
+    return not columns[source].shared(columns[target]) and any(
+        column.may_be_ids and len(column.values) > len(columns[source].values)
+        for column, title in zip(columns[:target], dialect.titles, strict=False)
+        if not is_row_id(title)
+    )
+
+
 def _starts_with_sizes(dialect: Dialect, edges: Edges, options: Options) -> bool:
     """Whether the first row could be `nodes edges`, or `rows columns entries`, for the others."""
     first, others = dialect.rows[0], len(edges.sources) - 1
@@ -85,7 +125,8 @@ def _starts_with_sizes(dialect: Dialect, edges: Edges, options: Options) -> bool
     *sizes, count = map(int, first.fields)
     highest = int(edges.sources[1:].max()), int(edges.targets[1:].max())
     if len(sizes) == 1:  # the last node mostly has an edge, and is numbered from 0 or from 1
-        return count == others and sizes[0] - 1 <= max(highest) <= sizes[0]
+        least = sizes[0] - 1 if others < MANY_ROWS else 0
+        return count == others and least <= max(highest) <= sizes[0]
     fits = len(sizes) == 2 and highest[0] <= sizes[0] and highest[1] <= sizes[1]
     return fits and (count == others or (sizes[0] == sizes[1] and others < count <= sizes[0] ** 2))
 

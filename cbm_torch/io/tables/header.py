@@ -8,9 +8,10 @@ from collections import Counter
 
 from cbm_torch.io.options import Options
 from cbm_torch.io.tables.rows import NO_VALUE, NUMBER, Row, mostly_text, trimmed, usual_width
-from cbm_torch.io.tables.titles import are_two_kinds, named_ends
+from cbm_torch.io.tables.titles import are_roles, are_two_kinds, named_ends
 
 _TITLE_ROWS = 20
+_PANDAS_TITLES = ["", "0", "1"], ["", "0", "1", "2"]  # for an array of edges; more may be a matrix
 _EITHER = "may be a header or an edge; say which with the option `header`"
 
 
@@ -52,6 +53,8 @@ def _rows_above_edges(rows: list[Row], options: Options) -> int:
     source, target = options.columns or (0, 1)
     if isinstance(source, str) or isinstance(target, str):
         return 0  # the titles are in a comment, or nowhere
+    if rows[0].fields in _PANDAS_TITLES and _heads_row_numbers(rows) and len(rows) > 4:
+        return 1
     is_titled = named_ends(rows[0].fields) or _heads_row_numbers(rows)
     rows = [_ends_first(row, source, target) for row in rows]
     if options.columns and is_titled and not _recurs(rows[0], rows[1:]):
@@ -118,7 +121,7 @@ def _rows_above_names(rows: list[Row], stated: bool | None) -> int:
     if top[first].fields[0] == "" or stated:
         return first + 1
     row, rest = rows[first], rows[first + 1 :]
-    if named == first or _heads_numbers(row, rest):
+    if named == first or _heads_numbers(row, rest) or _names_roles(row, rest):
         if _recurs(row, rest):
             raise row.error(_EITHER)
         return first + 1
@@ -149,6 +152,11 @@ def _recurs(row: Row, rest: list[Row]) -> bool:
     own = {row.fields[k] for k in ends if k < len(row.fields)}
     others = (other.fields for other in rest if other.fields != row.fields)
     return any(fields[k] in own for fields in others for k in ends if k < len(fields))
+
+
+def _names_roles(row: Row, rest: list[Row]) -> bool:
+    ids = (name for other in rest for name in other.fields[:2])
+    return bool(rest) and are_roles(row.cell(0), row.cell(1), ids) and not _recurs(row, rest)
 
 
 def _heads_numbers(row: Row, rest: list[Row]) -> bool:

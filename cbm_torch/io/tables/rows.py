@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from cbm_torch.io.faults import shown
@@ -17,6 +18,8 @@ NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "inf", "-inf", "-", "?")
 FEW_ROWS, MANY_ROWS = 3, 20
 _STATED_DELIMITER = re.compile(r"sep=([,;|\t ])")  # as Excel writes it
 _COMMENT = re.compile(r"[ \t]*(#(?!N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)|%|//)")
+_OPENS_A_CELL = re.compile(r'(^|[\t;,|])"[^"]*$')
+_CLOSES_A_CELL = re.compile(r'[^"]*"([\t;,|]|\s*$)')
 _STAND_IN = "\x1f"  # for a long delimiter, which the csv module cannot take
 
 
@@ -48,11 +51,27 @@ class Top(NamedTuple):
 
     @classmethod
     def of(cls, lines: list[Line], comments: bool) -> "Top":
-        data = [line for line in lines if not (comments and _COMMENT.match(line[1]))]
+        data = [*_records(lines, comments)]
         first = next((number for number, text in data if text.strip()), len(lines) + 1)
         if data and (stated := _STATED_DELIMITER.fullmatch(data[0][1])):
             return cls(lines[: first - 1], data[1:], stated[1], data[0][0])
         return cls(lines[: first - 1], data, None, 0)
+
+
+def _records(lines: list[Line], comments: bool) -> Iterator[Line]:
+    """The lines that are no comments. Those of a cell that goes on within quotes become one."""
+    bare, start = [text.replace('""', "") for _, text in lines], 0
+    while start < len(lines):
+        end = start + 1
+        if not (comments and _COMMENT.match(lines[start][1])):
+            is_open = bool(bare[start].count('"') % 2 and _OPENS_A_CELL.search(bare[start]))
+            while is_open:
+                last = next((k for k in range(end, len(lines)) if '"' in bare[k]), None)
+                if last is None or not _CLOSES_A_CELL.match(bare[last]):
+                    break
+                end, is_open = last + 1, bare[last].count('"') % 2 == 0
+            yield lines[start][0], "\n".join(text for _, text in lines[start:end])
+        start = end
 
 
 def split(lines: list[Line], delimiter: str) -> list[Row]:
@@ -87,6 +106,9 @@ def likeliest_delimiter(lines: list[Line]) -> str:
     if all_match(r"[^\s,;]+ [^\s,;]+ \{.*\}\s*"):
         return BLANKS
     best = max(splits, key=merit)
+    if best in MARKS and is_ragged(splits[best]):  # it may only part a list in a later cell
+        even = (m for m in MARKS if merit(m) == merit(best) and _sets_apart(splits[m], best))
+        best = next(even, best)
     if best == "," and all_match(r"[^\s,]+ +[^\s,]+ +\d+,\d+\s*"):
         raise splits[best][0].error(
             "may be split at blanks or at commas; give the option `delimiter`"
@@ -102,6 +124,12 @@ def likeliest_delimiter(lines: list[Line]) -> str:
     if best == BLANKS and usual_width(splits["\t"]) > 2 and not all_match(r" *\d+ +\d+\s.*"):
         return "\t"
     return best if any(merit(best)) else BLANKS
+
+
+def _sets_apart(rows: list[Row], mark: str) -> bool:
+    """Whether the rows are of one width, and hold the mark only behind their first two fields."""
+    is_even = usual_width(rows) > 2 and not is_ragged(rows)
+    return is_even and not any(mark in field for row in rows for field in row.fields[:2])
 
 
 def usual_width(rows: list[Row]) -> int:

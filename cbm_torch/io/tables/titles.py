@@ -1,6 +1,7 @@
 """What the titles in a header say of their columns."""
 
 import re
+from collections.abc import Iterable
 
 Ends = tuple[int, int]
 
@@ -8,6 +9,9 @@ _MOST_TITLES = 256  # a longer row is a matrix's or a list's
 _FILLER = r"node|vertex|user|name|index|id"
 # Titles of an edge's two ends, once fillers and punctuation are gone.
 _CLEAR_PAIR = r"(source|src).*|from|origin|sender", r"(target|tgt|dst|dest).*|to|receiver|recipient"
+_SIDE_WORD = r"^(source|src|from|origin|sender|target|tgt|dst|dest(ination)?|to|receiver|recipient)"
+# source_type says something of an end, and is one only for want of a better title.
+_OF_AN_END = rf"{_SIDE_WORD}(type|kind|db|port|lat|latitude|lon|lng|longitude|time|date)"
 _NUMBERED_PAIRS = [("1", "2"), ("0", "1"), ("a", "b")]
 _LEADING_PAIRS = [("u", "v"), ("start", "end")]
 # These go with any kind of node: from_address and to_address, but not from_date and to_date.
@@ -27,6 +31,20 @@ _WEAK_SIDES = [
     ("row", "col"),
     ("citing", "cited"),
 ]
+# These could be an edge too, and are titles only where they recur nowhere below.
+_ROLES = [
+    ("parent", "child"),
+    ("follower", "followee"),
+    ("follower", "followed"),
+    ("caller", "callee"),
+    ("citing", "cited"),
+    ("winner", "loser"),
+    ("regulator", "target"),
+    ("tf", "target"),
+    ("drug", "target"),
+    ("bait", "prey"),
+]
+_NOUN = f"{_NODE}|person|character|author|actor|player|city|country|word|drug|item|interactor"
 _ROW_ID = (
     r"|unnamed0|id|index|idx|key|no|edge"
     r"|(e|edge|row|link|record|event|review|rating|order|interaction|transaction)(id|index|no)"
@@ -46,19 +64,16 @@ _ITEM = (
 def named_ends(titles: list[str]) -> Ends | None:
     """The columns of source and target, if the titles are such that no edge would pass for them."""
     words = [re.sub(f"{_FILLER}|[^a-z0-9]", "", title.lower()) for title in titles]
-    for k in range(len(titles) - 1):  # id1 and id2, or node_a and node_b
-        if re.search(_FILLER, titles[k].lower()) and tuple(words[k : k + 2]) in _NUMBERED_PAIRS:
-            return k, k + 1
-    source, target = (
-        [k for k, word in enumerate(words) if re.fullmatch(end, word)] for end in _CLEAR_PAIR
-    )
-    if source and target:
-        return min(source, key=lambda k: len(words[k])), min(target, key=lambda k: len(words[k]))
+    if ends := _numbered_pair(titles, words):
+        return ends
+    clear = _clear_pair(titles, words)
+    if clear and not any(re.fullmatch(_OF_AN_END, words[k]) for k in clear):
+        return clear
     if tuple(words[:2]) in _LEADING_PAIRS:
         return 0, 1
     titles = titles[:_MOST_TITLES]
     plain = [*map(_plain, titles)]
-    return _sides_of_a_node(plain) or _triple(plain) or _leading_pair(titles)
+    return _sides_of_a_node(plain) or _triple(plain) or _leading_pair(titles) or clear
 
 
 def paired_ends(titles: list[str]) -> Ends | None:
@@ -68,13 +83,21 @@ def paired_ends(titles: list[str]) -> Ends | None:
     if ends is None:
         return None
     first, second = (plain[k] for k in ends)
-    if second and second[:-1] + chr(ord(second[-1]) + 1) in plain:
-        return None  # V1, V2 and V3 are what a program calls columns that have no titles
-    for a, b in _WEAK_SIDES:
-        before = first.startswith(a) and second == b + first.removeprefix(a)
-        if before or (first.endswith(a) and second == first.removesuffix(a) + b):
-            return ends
-    return None
+    if second in _partners(first) or (first, second) in _ROLES:
+        # V1, V2 and V3 are what a program calls columns that have no titles.
+        return None if second[:-1] + chr(ord(second[-1]) + 1) in plain else ends
+    # gene1, type1, gene2, type2: each end has columns of its own.
+    later = [plain.index(title) for title in _partners(first) if title in plain[ends[1] :]]
+    return (ends[0], later[0]) if later and {*_partners(second)} & {*plain} else None
+
+
+def are_roles(first: str, second: str, ids: Iterable[str]) -> bool:
+    """Whether they are parent and child, or else gene1 and gene2 above no more such `ids`."""
+    pair = _plain(first), _plain(second)
+    noun = re.fullmatch(f"({_NOUN})(id|name)?[01a]", pair[0])
+    if noun and pair[1] in _partners(pair[0]):
+        return not any(name.lower().startswith(noun[1]) for name in ids)
+    return pair in _ROLES or pair[::-1] in _ROLES
 
 
 def are_two_kinds(first: str, second: str, is_rated: bool = False) -> bool:
@@ -106,6 +129,41 @@ def is_row_number(title: str) -> bool:
 
 def _plain(title: str) -> str:
     return re.sub(r"[\W_]", "", title.lower()[:100])
+
+
+def _partners(title: str) -> list[str]:
+    """What the target's title would be, if this is the source's."""
+    before = [b + title.removeprefix(a) for a, b in _WEAK_SIDES if title.startswith(a)]
+    return before + [title.removesuffix(a) + b for a, b in _WEAK_SIDES if title.endswith(a)]
+
+
+def _numbered_pair(titles: list[str], words: list[str]) -> Ends | None:
+    """id1 and id2, or node_a and node_b. Of id1, name1, id2 and name2, two alike are the ends."""
+    for k in range(len(titles) - 1):
+        if re.search(_FILLER, titles[k].lower()) and tuple(words[k : k + 2]) in _NUMBERED_PAIRS:
+            plain, first = [*map(_plain, titles)], words.index(words[k])
+            alike = [plain.index(title) for title in _partners(plain[first]) if title in plain]
+            is_mixed = plain[k + 1] not in _partners(plain[k])
+            return (first, alike[0]) if is_mixed and alike and alike[0] > k else (k, k + 1)
+    return None
+
+
+def _clear_pair(titles: list[str], words: list[str]) -> Ends | None:
+    """The plainest title for a source, and for a target the plainest that goes with it."""
+
+    def fuss(k: int) -> tuple[bool, int]:
+        return bool(re.fullmatch(_OF_AN_END, words[k])), len(words[k])
+
+    def kind(k: int) -> str:
+        return re.sub(_SIDE_WORD, "", _plain(titles[k]))
+
+    sources, targets = (
+        [k for k, word in enumerate(words) if re.fullmatch(end, word)] for end in _CLEAR_PAIR
+    )
+    if not (sources and targets):
+        return None
+    source = min(sources, key=fuss)
+    return source, min(targets, key=lambda k: (fuss(k), kind(k) != kind(source)))
 
 
 def _sides_of_a_node(titles: list[str]) -> Ends | None:
