@@ -8,7 +8,7 @@ import cbm_torch as cbm
 from bench import harness
 from cbm_torch.cli import timing
 
-TOL, ERROR = 3e-9, 1e-8
+TOL, ERROR = 1.7e-9, 1e-8  # the first guarantees the second
 
 
 def measure(name: str, seconds: float) -> tuple[object, ...]:

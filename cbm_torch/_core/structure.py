@@ -168,15 +168,18 @@ class Structure:
         square = all(part.plan.rows == part.plan.columns for part, _ in self._parts)
         if self._parts and (square or variant.diagonal == AS_IS):
             return join([part.plan_for(own.then(variant)) for part, own in self._parts])
-        if variant.transposed:
-            plan = self.plan_for(variant.flipped())
-            if backwards := transposes.backwards(plan, for_speed=self.recipe.method == "auto"):
-                if self.recipe.method != "none" and (
-                    columns := transposes.columns_to_repay(plan, backwards)
-                ):
-                    self._columns_left[variant] = columns
-                return backwards
-        return self._compress(variant)
+        if not variant.transposed:
+            return self._compress(variant)
+        plan, method = self.plan_for(variant.flipped()), self.recipe.method
+        backwards = transposes.backwards(plan, for_speed=method == "auto")
+        if backwards is None:
+            return self._compress(variant)
+        # Backwards, a plan from "auto" is as quick as a new one would be, and so it stays.
+        if method not in ("auto", "none") and (
+            columns := transposes.columns_to_repay(plan, backwards)
+        ):
+            self._columns_left[variant] = columns
+        return backwards
 
     def _compress(self, variant: Variant) -> Plan:
         recipe = self.recipe._replace(subtract=False) if variant.add_only else self.recipe

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.native import ops
 from cbm_torch._core.compressors.cost import MIN_GAIN, work
 from cbm_torch._core.plan import Plan
 
@@ -12,10 +13,15 @@ _LEAST_ENTRIES = 100_000
 # A schedule writes out the sums that cancel too much, which must not take much longer than this
 # many passes over the matrix.
 _MOST_CANCELLING = 16
+# Backwards, a chain of parents is a running total. A schedule starts a longer one afresh so often,
+# to bound its rounding, that the time would be quadratic.
+_DEEPEST = 1000
 
 
 def backwards(plan: Plan, for_speed: bool) -> Plan | None:
-    """None if too much would cancel. Unless it is `for_speed`, no shared sum is written out."""
+    """None if it would round too much. Unless it is `for_speed`, no shared sum is written out."""
+    if not plan.is_plain and ops.depth(*plan.fields) > _DEEPEST:
+        return None
     if plan.subtracts:
         indptr, terms, parent = plan.arrays
         unsigned = Plan.from_arrays(indptr, np.maximum(terms, ~terms), parent, plan.columns)

@@ -94,7 +94,8 @@ class LocalStorage(Storage):
         self, x: Tensor, reduce: str = "sum", backend: str = "auto", bias: Tensor | None = None
     ) -> Tensor:
         structure, variant = self.structure, self.variant
-        if reduce == "sum" and backend == "auto" and is_unobserved():
+        is_usual = reduce == "sum" and backend == "auto" and is_unobserved()
+        if is_usual and type(x) is Tensor and not x.is_sparse:
             out = kernel.run_directly(structure, variant, x, self.left, self.right, bias)
             if out is not None:
                 return out

@@ -18,19 +18,18 @@ from cbm_torch._ops import layouts
 
 _pack_call = struct.Struct("10q").pack  # csrc/bindings/product.cpp names the fields
 _PLAIN = frozenset((Tensor, torch.nn.Parameter))
-# A kept call keeps its scales alive, and a huge product would not notice the time saved.
-_MOST_KEPT, _HUGE = 8, 2**25
-_derives = torch.is_grad_enabled
+_DECLINED = -1
+_MOST_KEPT = 16
 
 
 class _Call(NamedTuple):
     """What stays the same from one x to the next of the same shape."""
 
+    schedule: Tensor
     head: tuple[int, ...]  # the first fields of the native call
-    at_left: int
-    at_right: int
+    rows: int
+    width: int
     shape: tuple[int, ...] | None  # the result's, unless it is small and like x
-    alive: tuple[OptTensor, ...]  # so that no other object can take their ids or addresses
 
 
 def multiply(
@@ -38,65 +37,59 @@ def multiply(
 ) -> OptTensor:
     """diag(left) A diag(right) x + bias, or None unless all is ordinary and needs no gradient."""
     try:
-        if not (at_x := _address(x)):
+        if not _is_ordinary(x):
             return None
-        key = x.dtype, x.shape, id(left), id(right), target
+        at_x, dtype = x.data_ptr(), x.dtype
+        key = dtype, x.shape, target
+        if not (at_x and (call := plan.calls.get(key) or _prepare(plan, target, x, key))):
+            return None
+        _, head, rows, width, shape = call
+        is_shared = left is right and rows == plan.columns
+        at_left, left = _vector(left, dtype, rows)
+        at_right, right = (at_left, left) if is_shared else _vector(right, dtype, plan.columns)
+        at_bias, bias = _vector(bias, dtype, width)
     except RuntimeError:  # a sparse, nested or batched tensor has no address or no shape
         return None
-    if not (call := plan.calls.get(key) or _prepare(plan, target, x, left, right, key)):
-        return None
-    head, at_left, at_right, shape, _ = call
-    for scale, address in ((left, at_left), (right, at_right)):
-        if address and (scale.data_ptr() != address or (scale.requires_grad and _derives())):  # type: ignore[union-attr]
-            plan.calls.pop(key, None)
-            return None
-    at_bias = 0 if bias is None else _vector_address(bias, x.dtype, head[2])
-    if bias is not None and not at_bias:
+    if _DECLINED in (at_left, at_right, at_bias):
         return None
     out = torch.empty_like(x) if shape is None else pool.empty(x, shape)
     packed = _pack_call(*head, at_x, at_left, at_right, at_bias, out.data_ptr())
     return out if multiply_directly(packed) else None
 
 
-def _prepare(
-    plan: Plan, target: int, x: Tensor, left: OptTensor, right: OptTensor, key: Hashable
-) -> _Call | None:
+def _prepare(plan: Plan, target: int, x: Tensor, key: Hashable) -> _Call | None:
     rows, dtype, shape = plan.rows, x.dtype, x.shape
     if dtype not in DTYPES[:2] or not 0 < len(shape) <= 2 or shape[0] != plan.columns:
-        return None
-    scales = ((left, rows), (right, plan.columns))
-    addresses = [None if s is None else _vector_address(s, dtype, count) for s, count in scales]
-    if 0 in addresses:
         return None
     width = shape[1:].numel()
     row_bytes = width * x.itemsize
     schedule = layouts.schedule_for(plan, row_bytes, target)
-    size = max(rows, plan.columns) * row_bytes
-    call = _Call(
-        (schedule.data_ptr(), schedule.numel(), width, dtype is torch.float64, target),
-        addresses[0] or 0,
-        addresses[1] or 0,
-        None if size < pool.LARGE and rows == plan.columns else (rows, *shape[1:]),
-        (schedule, left, right, *(s.detach() for s, _ in scales if s is not None)),
-    )
-    if size < _HUGE and layouts.is_final(plan, row_bytes):
+    head = schedule.data_ptr(), schedule.numel(), width, dtype is torch.float64, target
+    is_like_x = rows == plan.columns and rows * row_bytes < pool.LARGE
+    call = _Call(schedule, head, rows, width, None if is_like_x else (rows, *shape[1:]))
+    if layouts.is_final(plan, row_bytes):
         if len(plan.calls) >= _MOST_KEPT:
             plan.calls.clear()
         plan.calls[key] = call
     return call
 
 
-def _address(tensor: Tensor) -> int:
-    """0 unless it is ordinary and needs no gradient."""
-    if type(tensor) not in _PLAIN or (tensor.requires_grad and _derives()):
-        return 0
+def _is_ordinary(tensor: Tensor) -> bool:
     return (
-        tensor.data_ptr() if tensor.is_cpu and tensor.is_contiguous() and not tensor.is_neg() else 0
+        type(tensor) in _PLAIN
+        and not (tensor.requires_grad and torch.is_grad_enabled())
+        and tensor.is_cpu
+        and tensor.is_contiguous()
+        and not tensor.is_neg()
     )
 
 
-def _vector_address(vector: Tensor, dtype: torch.dtype, size: int) -> int:
-    try:
-        return _address(vector) if vector.dtype is dtype and vector.shape == (size,) else 0
-    except RuntimeError:
-        return 0
+def _vector(vector: OptTensor, dtype: torch.dtype, size: int) -> tuple[int, OptTensor]:
+    """Its address in this dtype, and the tensor that must live while that is used."""
+    if vector is None:
+        return 0, None
+    if not (_is_ordinary(vector) and vector.shape == (size,)):
+        return _DECLINED, None
+    if vector.dtype is not dtype:
+        vector = vector.to(dtype)
+    return vector.data_ptr() or _DECLINED, vector

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch._core.csr import to_csr
+from cbm_torch._core.csr import to_csr, to_numpy
 from cbm_torch._matrices.base import ALONE, Holders
 from cbm_torch._matrices.build import uncompressed
 from cbm_torch._matrices.public import M, Matrix
@@ -53,7 +53,7 @@ def column_totals(x: Tensor) -> Tensor:
     """`x.sum(0)`. torch would share a single sum among threads, and so round it by their number."""
     if x.shape[1:].numel() != 1:
         return x.sum(0)
-    return x.new_full(x.shape[1:], x.numpy().sum())
+    return x.new_full(x.shape[1:], to_numpy(x, "x").sum())
 
 
 def iterate(
@@ -111,6 +111,11 @@ def is_nonnegative(A: Matrix) -> bool:
 def inverse(values: Tensor) -> Tensor:
     """1 / values, and 0 for 0."""
     return torch.where(values > 0, values.reciprocal(), 0)
+
+
+def check_degrees(degrees: Tensor) -> None:
+    if not degrees.isfinite().all():
+        raise ValueError("the weights of a node's links add up to more than float64 holds")
 
 
 def check_limits(tol: object, max_iter: object) -> None:

@@ -1,7 +1,5 @@
 """PageRank of a graph that is not compressed. csrc/analysis/gauss_seidel.h has the method."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,16 +8,13 @@ from cbm_torch._compat.native import ops
 from cbm_torch._core.progress import interruptible
 from cbm_torch._core.types import OptTensor
 from cbm_torch._matrices.public import Matrix
+from cbm_torch.analysis import common
 from cbm_torch.matrix import CompressedMatrix
 
 
-def solve(A: Matrix, damping: float, jump: OptTensor, x: Tensor, tol: float, max_iter: int) -> bool:
+def solve(A: Matrix, damping: float, jump: OptTensor, x: Tensor, tol: float, passes: int) -> bool:
     """Overwrites x with scores that are yet to be scaled, or leaves it to power steps."""
     if not (isinstance(A, CompressedMatrix) and A.storage.plan.is_plain):
-        return False
-    # Under a tighter limit than power steps could need, they may converge where this does not.
-    steps = 2 + math.ceil(math.log(min(tol, 2) / 2, damping)) if damping > 0 else 2
-    if max_iter < steps:
         return False
     if A.storage.has_weights:
         links = A.storage.to_scipy()
@@ -27,8 +22,12 @@ def solve(A: Matrix, damping: float, jump: OptTensor, x: Tensor, tol: float, max
         indptr, sources = map(torch.from_numpy, (inward.indptr, inward.indices))
         weights = torch.from_numpy(inward.data)
     else:
-        indptr, sources, _, _ = A.storage.T.plan.fields
+        flipped = A.storage.T.plan  # a plan that is plain only backwards has another here
+        indptr, sources, _, _ = (
+            flipped if flipped.is_plain else A.storage.plan.transposed()
+        ).fields
         weights, degrees = None, A.storage.plan.indptr.diff().double()
+    common.check_degrees(degrees)
     graph = indptr.long(), sources.int(), weights, degrees
     work = len(sources) + len(x)
-    return interruptible(ops.gauss_seidel, work, *graph, x, jump, damping, tol, steps)
+    return interruptible(ops.gauss_seidel, work, *graph, x, jump, damping, tol, passes)

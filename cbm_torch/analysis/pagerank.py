@@ -1,5 +1,6 @@
 """PageRank (Brin and Page, "The Anatomy of a Large-Scale Hypertextual Web Search Engine")."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeGuard
 
@@ -18,6 +19,7 @@ from cbm_torch.matrix import CompressedMatrix
 
 # Native steps run in bursts, between which Python can see Ctrl-C.
 _BURST_ENTRIES = 2**27
+_LEAST_BURST = 10  # the steps from one extrapolation to the next
 
 
 class _DeadEnds(NamedTuple):
@@ -90,10 +92,15 @@ def pagerank(
     jump, x = normalised(jump, "personalization", holders), normalised(x, "start", holders)
     uneven = None if personalization is None else jump
     is_simple = method == "power" and x.dim() == 1 and landing is None
-    if is_simple and gauss_seidel.solve(A, damping, uneven, x, tol, max_iter):
+    # Quicker ways than plain power steps promise less, so they get only the steps that those spare.
+    needed = _most_power_steps(damping, tol)
+    spare = min(needed, max_iter - needed)
+    if is_simple and spare > 0 and gauss_seidel.solve(A, damping, uneven, x, tol, spare):
         return x.div_(column_totals(x))
 
     degrees, dead_ends = A.storage.weighted_row_sums(), None
+    with holders.together():
+        common.check_degrees(degrees)
     if landing is not None:
         landing = normalised(landing, "dangling", holders)
         dead_ends = _DeadEnds((degrees <= 0).nonzero()[:, 0], damping, landing)
@@ -103,7 +110,7 @@ def pagerank(
     else:
         inward = A.T.scale(right=damping * common.inverse(degrees))
         if is_simple and _is_only_a_plan(inward):
-            residual = _surf_in_place(inward, damping, uneven, x, tol, max_iter)
+            residual = _surf_in_place(inward, damping, uneven, x, tol, max_iter, spare)
         else:
             x, residual = _surf(inward, jump, dead_ends, x, tol, max_iter)
     x.clamp_(min=0)  # a plan that subtracts can leave -1e-20 where the score is 0
@@ -111,6 +118,13 @@ def pagerank(
     if not residual <= tol:
         raise common.not_converged("PageRank", residual, tol, x)
     return x
+
+
+def _most_power_steps(damping: float, tol: float) -> int:
+    """Each step changes x by at most `damping` times as much as the one before it."""
+    return (
+        2 + math.ceil(math.log(min(tol, 1), damping) - math.log(2, damping)) if damping > 0 else 2
+    )
 
 
 def _like(jump: Tensor, weights: Tensor, name: str) -> Tensor:
@@ -128,18 +142,27 @@ def _is_only_a_plan(A: Matrix) -> TypeGuard[CompressedMatrix]:
 
 
 def _surf_in_place(
-    inward: CompressedMatrix, damping: float, jump: OptTensor, x: Tensor, tol: float, max_iter: int
+    inward: CompressedMatrix,
+    damping: float,
+    jump: OptTensor,
+    x: Tensor,
+    tol: float,
+    max_iter: int,
+    spare: int,
 ) -> float:
-    """`_surf` for one vector, in native code. Without `jump`, all nodes are jumped to alike."""
+    """`_surf` for one vector, in native code. Without `jump`, all nodes are jumped to alike.
+
+    It extrapolates during the first `spare` steps.
+    """
     plan = inward.storage.plan
     left = None if inward.storage.left is None else inward.storage.left.contiguous()
     problem = x, left, inward.storage.right, jump, damping
-    burst = 1 + _BURST_ENTRIES // (plan.entries + plan.rows)
+    burst = _LEAST_BURST * (1 + _BURST_ENTRIES // (_LEAST_BURST * (plan.entries + plan.rows)))
     residual = float("inf")
     while max_iter > 0 and not residual <= tol:
-        steps = min(burst, max_iter)
-        residual = ops.pagerank(plan.sweep, *problem, tol, steps, kernel.target)
-        max_iter -= steps
+        steps = min(burst, spare if spare > 0 else max_iter)
+        residual = ops.pagerank(plan.sweep, *problem, spare > 0, tol, steps, kernel.target)
+        max_iter, spare = max_iter - steps, spare - steps
     return residual
 
 

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "analysis/extrapolation.h"
 #include "core/memory.h"
 #include "schedule/schedule.h"
 
@@ -52,11 +53,12 @@ class Solver {
       if (place_[node] != kNone) continue;
       for_sources(node, [&](Index k, double weight) { nodes_[k].leak += surfer.damping * weight; });
     }
-    for (Index k = 0; k < count_; ++k) totals_.leaked += shares_[k] * nodes_[k].leak;
+    add_up_leaks();
   }
 
   bool solve(double tol, int64_t passes) {
     std::vector<Totals> parts(blocks());
+    Extrapolation extrapolation;
     for (; passes > 0; --passes) {
       // Any amount may jump, as scores are scaled in the end. This one keeps their total steady.
       jumping_ = linked_jump_ > 0 && totals_.leaked > 0 ? totals_.leaked / linked_jump_ : 1;
@@ -69,6 +71,7 @@ class Solver {
       // Scaling the scores can double their error.
       const double total = jumping_ + surfer_.damping * totals_.score;
       if (2 * totals_.change <= tol * total) return std::isfinite(total);
+      if (extrapolation.after_step(totals_.change, &shares_[0], count_)) add_up_leaks();
     }
     return false;
   }
@@ -144,6 +147,12 @@ class Solver {
       shares_[k] = x[order_[k]] / degree;
       if (surfer_.jump) jump_[k] = jump_to(order_[k]);
     }
+  }
+
+  void add_up_leaks() {
+    double leaked = 0;
+    for (Index k = 0; k < count_; ++k) leaked += shares_[k] * nodes_[k].leak;
+    totals_.leaked = leaked;
   }
 
   void publish(Index block) {

@@ -5,6 +5,7 @@
 
 #include <cmath>
 
+#include "analysis/extrapolation.h"
 #include "core/memory.h"
 
 namespace cbm {
@@ -66,10 +67,16 @@ double power_steps(const Schedule& schedule, const PageRank& problem, double tol
   double* const copies = slots + schedule.header.slots;
   slots[kNone] = 0;
   Totals totals = {INFINITY, 0};
-  for (int64_t i = 0; i < nodes; ++i) {
-    slots[i] = problem.x[i] * problem.right[i];
-    totals.linked += if_positive(problem.right[i], problem.x[i]);
-  }
+  const auto take_in_x = [&] {
+    double linked = 0;
+    for (int64_t i = 0; i < nodes; ++i) {
+      slots[i] = problem.x[i] * problem.right[i];
+      linked += if_positive(problem.right[i], problem.x[i]);
+    }
+    totals.linked = linked;
+  };
+  take_in_x();
+  Extrapolation extrapolation;
 
   Panel panel{};
   panel.slots = slots;
@@ -97,6 +104,9 @@ double power_steps(const Schedule& schedule, const PageRank& problem, double tol
     }
     totals = {};
     for (const Totals& part : parts) totals.change += part.change, totals.linked += part.linked;
+    if (problem.extrapolates && totals.change > tol &&
+        extrapolation.after_step(totals.change, problem.x, nodes))
+      take_in_x();
   }
   return totals.change;
 }

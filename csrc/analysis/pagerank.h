@@ -13,6 +13,7 @@ struct PageRank {
   const double* right;
   const double* jump;  // null for all nodes alike
   double damping;
+  bool extrapolates;
 };
 
 // Takes `steps` steps, or fewer once one changes x by at most `tol` in L1. Returns the last change.

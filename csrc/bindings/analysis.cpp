@@ -25,8 +25,8 @@ bool gauss_seidel_op(Tensor indptr, Tensor sources, std::optional<Tensor> weight
 }
 
 double pagerank_op(Tensor words, Tensor x, std::optional<Tensor> left, Tensor right,
-                   std::optional<Tensor> jump, double damping, double tol, int64_t steps,
-                   int64_t target) {
+                   std::optional<Tensor> jump, double damping, bool extrapolates, double tol,
+                   int64_t steps, int64_t target) {
   const Schedule schedule = unpack(as_span<int64_t>(words, "schedule"));
   require(
       schedule.header.layout == Layout::kSweep && schedule.header.rows == schedule.header.columns,
@@ -34,8 +34,12 @@ double pagerank_op(Tensor words, Tensor x, std::optional<Tensor> left, Tensor ri
   require(target >= 0 && target < int64_t(supported_targets().size()), "target",
           "is not supported here");
   const auto data = [&](const Tensor& vector) { return numbers(vector, schedule.header.rows); };
-  const PageRank problem = {const_cast<double*>(data(x)), left ? data(*left) : nullptr, data(right),
-                            jump ? data(*jump) : nullptr, damping};
+  const PageRank problem = {const_cast<double*>(data(x)),
+                            left ? data(*left) : nullptr,
+                            data(right),
+                            jump ? data(*jump) : nullptr,
+                            damping,
+                            extrapolates};
   return power_steps(schedule, problem, tol, steps, supported_targets()[target], usable_threads());
 }
 
@@ -59,7 +63,7 @@ std::tuple<Tensor, Tensor> push_op(Tensor indptr, Tensor terms, Tensor parent, i
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def(
       "pagerank(Tensor schedule, Tensor(a!) x, Tensor? left, Tensor right, Tensor? jump, float "
-      "damping, float tol, int steps, int target) -> float");
+      "damping, bool extrapolates, float tol, int steps, int target) -> float");
   m.def(
       "gauss_seidel(Tensor indptr, Tensor sources, Tensor? weights, Tensor degrees, Tensor(a!) x, "
       "Tensor? jump, float damping, float tol, int passes, Tensor(b!) monitor) -> bool");

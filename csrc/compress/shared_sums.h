@@ -7,7 +7,7 @@
 
 namespace cbm {
 
-// The same matrix, with operands that often occur together replaced by their sum. Shared sums only
+// The same matrix, with operands that often occur together replaced by their sum. These sums only
 // add, though a row may subtract one. `plan` has none yet, and each row's operands ascend.
 Plan share_sums(const Team& team, const PlanView& plan, const MiningOptions& options);
 

@@ -102,12 +102,11 @@ class Driver {
     if (sweeps()) return kMaxSweepVectors;
     int64_t most = is_common(stored_bytes(product_.type), product_.reduce) ? target_.max_vectors
                                                                            : kRareVectors;
-    // A panel of one line reads the terms twice as often, so it is the last resort.
-    const int64_t least_bytes = outgrows(2 * kLine, 8) ? kLine : 2 * kLine;
-    while (gathers_ && most / 2 * vector_bytes_ >= least_bytes &&
-           outgrows(most * vector_bytes_, 2)) {
-      most /= 2;
-    }
+    // A panel of one line reads the terms twice as often, so it is the last resort. One vector is
+    // too few, as the last overlaps the one before it, and both must be in the same copy.
+    const int64_t least =
+        std::max<int64_t>(2, (outgrows(2 * kLine, 8) ? 1 : 2) * kLine / vector_bytes_);
+    while (gathers_ && most / 2 >= least && outgrows(most * vector_bytes_, 2)) most /= 2;
     return most;
   }
 

@@ -51,11 +51,12 @@ def test_the_error_keeps_its_bound(solved, rng):
         jump[rng.integers(nodes)] = start[rng.integers(nodes)] = 1
         if rng.random() < 0.3:
             jump, start = None, None
-        scores = cbm.pagerank(matrix, damping, jump, tol, start=start).numpy()
         exact = exact_pagerank(matrix, damping, np.ones(nodes) if jump is None else jump)
-        assert np.abs(scores - exact).sum() <= tol * damping / (1 - damping) + 1e-14
-        assert scores.min() >= 0
-    assert np.mean(solved) > 0.9
+        for links in (matrix, cbm.compress(matrix, "cbm")):
+            scores = cbm.pagerank(links, damping, jump, tol, start=start).numpy()
+            assert np.abs(scores - exact).sum() <= tol * damping / (1 - damping) + 1e-14
+            assert scores.min() >= 0
+    assert np.mean(solved[::2]) > 0.9 > np.mean(solved[1::2])
 
 
 def test_blocks_give_the_same_bits_on_any_number_of_threads(solved, rng):
@@ -68,7 +69,23 @@ def test_blocks_give_the_same_bits_on_any_number_of_threads(solved, rng):
             results.append(cbm.pagerank(links))
         assert all(torch.equal(results[0], other) for other in results)
         assert (results[0] - cbm.pagerank(links, max_iter=100)).abs().sum() < 2e-9
-    assert solved == [True, True, True, False] * 2
+    assert solved == [True] * 6
+
+
+def test_a_plan_that_is_plain_only_backwards(solved):
+    twins = sp.csr_array(np.repeat(np.eye(30, 60) + np.eye(30, 60, 7) * (np.arange(60) < 9), 2, 0))
+    counts = sp.csr_array([[0, 17, 1], [1, 0, 0], [0, 1, 0]])
+    for matrix, method in ((counts, "auto"), (twins, "virtual"), (twins, "cbm")):
+        exact = exact_pagerank(matrix.T, 0.85, np.ones(matrix.shape[0]))
+        assert np.abs(cbm.pagerank(cbm.compress(matrix, method).T).numpy() - exact).sum() < 1e-9
+    assert solved[0]
+
+
+@pytest.mark.parametrize("method", ["none", "cbm"])
+def test_scores_are_constants_to_torch_func(method, rng):
+    A = cbm.compress(clustered(rng, 40, 40), method)
+    gradient = torch.func.grad(lambda x: (x * cbm.pagerank(A)).sum())(torch.ones(40).double())
+    assert torch.equal(gradient, cbm.pagerank(A))
 
 
 def test_other_solves_give_the_same_bits_too(rng):
@@ -123,7 +140,12 @@ def test_every_function_takes_scipy(kind, weights, builds, rng):
 
 @pytest.mark.parametrize(
     ("matrix", "message"),
-    [([[0, -1], [1, 0]], "negative"), ([[0, np.nan], [1, 0]], "finite"), ([[1, 1]], "square")],
+    [
+        ([[0, -1], [1, 0]], "negative"),
+        ([[0, np.nan], [1, 0]], "finite"),
+        ([[1, 1]], "square"),
+        ([[1e308, 1e308], [1, 0]], "more than float64"),
+    ],
 )
 def test_bad_links(matrix, message):
     with pytest.raises(ValueError, match=message):

@@ -27,7 +27,7 @@ def test_a_transpose_is_the_plan_run_backwards(method, builds, rng):
 def test_a_long_chain_stays_linear_and_accurate(method, rng):
     matrix = sp.csr_array(np.tile(rng.random(30) < 0.8, (30_000, 1)))
     A, x = cbm.compress(matrix, method), torch.rand(30_000, 3)
-    assert A.T.entries < 2 * 30_000 + 30
+    assert A.T.storage.plan.walk.nbytes < 8 * A.nnz / 5
     assert_product(A.T @ x, matrix.T, x)
 
 
@@ -36,6 +36,12 @@ def test_a_plan_in_which_too_much_cancels_is_not_run_backwards(builds):
     A, x = cbm.compress(band, "window"), torch.rand(3000, 5)
     assert_product(A.T @ x, band.T, x)
     assert builds == ["window", "window"]
+
+
+def test_a_sparse_vector_derives_no_plan_that_it_does_not_use(rng):
+    A = cbm.compress(clustered(rng))
+    A.T @ torch.eye(60)[3].to_sparse()
+    assert not any(variant.transposed for variant in A.storage.structure._variants)
 
 
 def test_nan_stays_in_its_cells_backwards(rng):

@@ -79,6 +79,13 @@ def test_a_dense_graph_works_on_a_copy_of_each_panel(dtype, threads, target, rng
         assert torch.equal(cbm.matmul(A, x, "max")[7], x[matrix[[7]].indices].amax(0))
 
 
+def test_the_narrowest_copies_hold_the_overlapping_vector(target, rng):
+    # So many columns that even two cache lines of each outgrow the caches.
+    matrix = sp.csr_array(rng.random((50, 140_000)) < 0.55)
+    x = torch.rand(140_000, 75)
+    assert_product(cbm.compress(matrix, "none") @ x, matrix, x)
+
+
 @pytest.fixture
 def direct_calls(monkeypatch):
     seen, call = [], direct.multiply_directly
