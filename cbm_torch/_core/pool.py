@@ -69,11 +69,11 @@ os.register_at_fork(after_in_child=_pool.__init__)  # type: ignore[misc]
 
 def spare(like: Tensor, shape: Sequence[int]) -> Tensor | None:
     """An uninitialised tensor of `like`'s dtype, or None where any allocation is as good."""
-    nbytes, limit = math.prod(shape) * like.itemsize, _limit()
-    if not LARGE <= nbytes <= limit or is_dispatch_watched():
+    nbytes, most = math.prod(shape) * like.itemsize, limit()
+    if not LARGE <= nbytes <= most or is_dispatch_watched():
         return None
     with _pool.lock:
-        return _pool.take(like, shape, nbytes, limit)
+        return _pool.take(like, shape, nbytes, most)
 
 
 def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
@@ -95,12 +95,12 @@ def release() -> None:
     with _pool.lock:
         _pool.clear()
     ops.keep_scratch(0)
-    _limit.cache_clear()
+    limit.cache_clear()
     ops.trim_heap()
 
 
 @cache
-def _limit() -> int:
+def limit() -> int:
     """The bytes that may be kept for results. The rest of the allowance goes to scratch."""
     total = allowance("CBM_POOL_MB", _SHARE_OF_MEMORY)
     scratch = int(min(total, memory_limit()) * _SHARE_OF_SCRATCH)

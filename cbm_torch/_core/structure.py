@@ -175,9 +175,8 @@ class Structure:
         if backwards is None:
             return self._compress(variant)
         # Backwards, a plan from "auto" is as quick as a new one would be, and so it stays.
-        if method not in ("auto", "none") and (
-            columns := transposes.columns_to_repay(plan, backwards)
-        ):
+        may_gain = method not in ("auto", "none")
+        if may_gain and (columns := transposes.columns_to_repay(plan, backwards)):
             self._columns_left[variant] = columns
         return backwards
 

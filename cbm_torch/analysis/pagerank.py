@@ -122,9 +122,9 @@ def pagerank(
 
 def _most_power_steps(damping: float, tol: float) -> int:
     """Each step changes x by at most `damping` times as much as the one before it."""
-    return (
-        2 + math.ceil(math.log(min(tol, 1), damping) - math.log(2, damping)) if damping > 0 else 2
-    )
+    if damping == 0:
+        return 2
+    return 2 + math.ceil(math.log(min(tol, 1), damping) - math.log(2, damping))
 
 
 def _like(jump: Tensor, weights: Tensor, name: str) -> Tensor:

@@ -4,6 +4,7 @@
 #include "analysis/pagerank.h"
 
 #include <cmath>
+#include <numeric>
 
 #include "analysis/extrapolation.h"
 #include "core/memory.h"
@@ -104,9 +105,12 @@ double power_steps(const Schedule& schedule, const PageRank& problem, double tol
     }
     totals = {};
     for (const Totals& part : parts) totals.change += part.change, totals.linked += part.linked;
-    if (problem.extrapolates && totals.change > tol &&
-        extrapolation.after_step(totals.change, problem.x, nodes))
-      take_in_x();
+    if (!problem.extrapolates || totals.change <= tol) continue;
+    if (!extrapolation.after_step(totals.change, problem.x, nodes)) continue;
+    // A step's change bounds the error only if it starts from scores that add up to 1.
+    const double share = 1 / std::accumulate(problem.x, problem.x + nodes, 0.0);
+    for (int64_t i = 0; i < nodes; ++i) problem.x[i] *= share;
+    take_in_x();
   }
   return totals.change;
 }

@@ -8,7 +8,7 @@
 //  - A walk reads x in place and writes each row as soon as it is known. It follows the tree depth
 //    first and uses slots again, so it touches little memory besides x and the result.
 //  - A sweep copies x into the first slots, gives each step the next slot, and picks the rows out
-//    at the end. Steps are sorted by length, so loops are predictable and every read is cheap.
+//    at the end. Steps are sorted by length, so loops are predictable. It suits the narrowest rows.
 //  - Lists are the edges of a graph grouped by row, with no plan behind them. They are quick to
 //    make, and remember each edge's number, so that a kernel can find its weight. See edge_lists.h.
 #pragma once
