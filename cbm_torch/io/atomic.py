@@ -7,9 +7,10 @@ partial file that can be locked is abandoned, and the next write to that folder 
 
 import fcntl
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -28,25 +29,33 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     _remove_abandoned(path.parent)
     partial = path.with_name(f"{_PREFIX}{uuid.uuid4().hex}{_SUFFIX}")
     try:
-        nameless = _open_nameless(path.parent)
-        with nameless or _open_named(partial) as file:
+        with ExitStack() as files:
+            nameless = _open_nameless(path.parent)
+            file = files.enter_context(nameless or _open_named(partial))
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-            if path.exists():
-                os.fchmod(file.fileno(), path.stat().st_mode)
-            if nameless:
-                _name(file, partial)
+            _settle(file, path)
+            if nameless and not _name(nameless, partial):
+                file = files.enter_context(_open_named(partial))
+                nameless.seek(0)
+                shutil.copyfileobj(nameless, file)
+                _settle(file, path)
             partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _settle(file: BinaryIO, replaced: Path) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+    if replaced.exists():
+        os.fchmod(file.fileno(), replaced.stat().st_mode)
 
 
 def _open_nameless(folder: Path) -> BinaryIO | None:
     if not (hasattr(os, "O_TMPFILE") and _DESCRIPTORS.is_dir()):
         return None
     try:
-        return _locked(os.fdopen(os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666), "wb"))
+        return _locked(os.fdopen(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "w+b"))
     except OSError:  # not every file system can
         return None
 
@@ -66,13 +75,17 @@ def _locked(file: BinaryIO) -> BinaryIO:
     return file
 
 
-def _name(file: BinaryIO, name: Path) -> None:
+def _name(file: BinaryIO, name: Path) -> bool:
+    """Some file systems and sandboxes make a nameless file, but then refuse it a name."""
     # Only with a folder's descriptor does os.link follow the link in /proc.
     descriptors = os.open(_DESCRIPTORS, os.O_RDONLY)
     try:
         os.link(str(file.fileno()), name, src_dir_fd=descriptors)
+    except OSError:
+        return False
     finally:
         os.close(descriptors)
+    return True
 
 
 def _remove_abandoned(folder: Path) -> None:

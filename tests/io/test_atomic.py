@@ -61,3 +61,16 @@ def test_a_living_writers_file_is_left_alone(nameless, tmp_path, monkeypatch):
     found = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     assert found == {"first": b"1", "second": b"2"}
     assert (tmp_path / "first").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_file_that_cannot_be_linked_is_copied(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError("this file system has no hard links")
+
+    monkeypatch.setattr(os, "link", refuse)
+    (tmp_path / "file").touch(0o600)
+    with atomic.replacing(tmp_path / "file") as file:
+        file.write(b"new" * 100_000)
+    assert os.listdir(tmp_path) == ["file"]
+    assert (tmp_path / "file").read_bytes() == b"new" * 100_000
+    assert (tmp_path / "file").stat().st_mode & 0o777 == 0o600
