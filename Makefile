@@ -1,61 +1,78 @@
 # Every target sets up .venv and builds the native library if they are missing or out of date.
+# CONTRIBUTING.md says what each is for.
+SHELL := bash
 PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-ENVIRONMENT := .venv/.installed
+PACKAGE := .venv/.package
+DEV := .venv/.dev
 LIBRARY := cbm_torch/_C.abi3.so
 NATIVE_SOURCES := $(shell find csrc -name '*.cpp' -o -name '*.h')
 BENCHMARKS ?= steps inference one_off overhead products weighted methods builds scaling pagerank succinct files distributed
+# The library has a rule of its own, which shows its progress and compiles only what changed.
+INSTALL := CBM_NO_LIBRARY=1 $(BIN)/python -m pip install --quiet --editable
 
-.PHONY: build demo test lint format bench check-install fuzz sanitize test-torch-sparse
+.PHONY: build demo test lint format bench fuzz sanitize check-install
+.PHONY: test-clang test-arm test-oldest test-newest test-torch-sparse
 
-# Installing builds the library too, which only a second make can see.
-build: $(ENVIRONMENT)
-	@$(MAKE) --silent $(LIBRARY)
+build: $(LIBRARY)
 
 demo: build
 	$(BIN)/python examples/compare_training.py
 	$(BIN)/python examples/gcn_inference.py
 
-test: build
-	$(BIN)/python -m pytest
+test: build $(DEV)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
 
-lint: $(ENVIRONMENT)
+lint: $(DEV)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE_SOURCES)
 
-format: $(ENVIRONMENT)
+format: $(DEV)
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 	$(BIN)/clang-format -i $(NATIVE_SOURCES)
 
-bench: build
+bench: build $(DEV)
 	for name in $(BENCHMARKS); do $(BIN)/python -m bench.$$name || exit; done
 
-fuzz: build
+fuzz: build $(DEV)
 	CBM_FUZZ_ROUNDS=$(or $(ROUNDS),20000) $(BIN)/python -m pytest tests/io/test_fuzz.py
 
+sanitize: $(DEV)
+	tools/sanitize.sh
+
+check-install: $(DEV)
+	tools/check_install.sh
+
+test-clang test-arm: test-%: $(DEV)
+	tools/test_$*.sh
+
+test-oldest test-newest: test-%: $(DEV)
+	tools/test_versions.sh $*
+
 # torch_sparse takes a quarter of an hour to compile, and changes what PyG does, so it is kept apart.
-test-torch-sparse: build
+test-torch-sparse: build $(DEV)
 	test -d build/torch-sparse || $(BIN)/python -m pip install --no-deps --no-build-isolation \
 		--target build/torch-sparse torch-scatter torch-sparse
 	PYTHONPATH=build/torch-sparse $(BIN)/python -m pytest tests/substitute tests/nn/test_every_layer.py
 
-sanitize: $(ENVIRONMENT)
-	tools/sanitize.sh
+$(PACKAGE): pyproject.toml
+	@$(PYTHON) tools/prerequisites.py
+	@test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@$(BIN)/python tools/install_torch.py
+	@echo "Installing the other dependencies in .venv"
+	@$(INSTALL) '.[demo]'
+	@touch $@
 
-check-install: $(ENVIRONMENT)
-	tools/check_install.sh $(BIN)/python
+$(DEV): $(PACKAGE)
+	@echo "Installing the tests' and linters' packages in .venv"
+	@$(INSTALL) '.[dev]'
+	@touch $@
 
-$(ENVIRONMENT): pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install torch==2.13.0
-	$(BIN)/python -m pip install -e '.[dev]'
-	touch $@
-
-$(LIBRARY): $(NATIVE_SOURCES) setup.py
-	$(BIN)/python setup.py --quiet build_ext --inplace
-	touch $@
+$(LIBRARY): $(NATIVE_SOURCES) setup.py | $(PACKAGE)
+	@tools/build_library.sh
+	@touch $@

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ def native_library() -> dict[str, Any]:
     from torch.utils.cpp_extension import BuildExtension, CppExtension, include_paths
 
     flags = ["-std=c++17", "-O3", "-g0", "-fvisibility=hidden", "-ffp-contract=fast"]
+    flags += ["-fopenmp-simd"]  # `#pragma omp simd` alone, which needs no run time
     flags += ["-Wall", "-Wextra", "-Wshadow", f"-DTORCH_TARGET_VERSION={OLDEST_TORCH}"]
     flags += [f"-isystem{path}" for path in include_paths()]
     if os.environ.get("CBM_WERROR"):
@@ -27,15 +27,13 @@ def native_library() -> dict[str, Any]:
     # `make sanitize` sets this.
     checks = ["-fsanitize=address,undefined"] if os.environ.get("CBM_SANITIZE") else []
     flags += [*checks, "-O1", "-g1", "-fno-wrapv", "-fno-sanitize-recover=all"] if checks else []
-    # Apple's compiler has no OpenMP; the library then runs on one thread.
-    openmp = [] if sys.platform == "darwin" else ["-fopenmp"]
     extension = CppExtension(
         "cbm_torch._C",
         sources("*.cpp"),
         depends=sources("*.h"),
         include_dirs=[str(ROOT / "csrc")],
-        extra_compile_args=flags + openmp,
-        extra_link_args=openmp + checks,
+        extra_compile_args=flags,
+        extra_link_args=checks,
         py_limited_api=True,
     )
     return {
@@ -45,6 +43,6 @@ def native_library() -> dict[str, Any]:
     }
 
 
-# An sdist compiles nothing, so it can be made without torch.
-only_metadata = {"sdist", "egg_info"} & set(sys.argv) and find_spec("torch") is None
+# An sdist compiles nothing, so it needs no torch. The Makefile compiles in a step of its own.
+only_metadata = {"sdist", "egg_info"} & set(sys.argv) or os.environ.get("CBM_NO_LIBRARY")
 setup(**({} if only_metadata else native_library()))

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from cbm_torch.succinct.kache_tree import KacheTree
     from cbm_torch.succinct.multigraph import PackedMultigraph
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CompressedMatrix",
     "ConvergenceError",

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from environment import ROOT
 
 from cbm_torch._core import compressors
 
-ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 METHODS = list(compressors.METHODS)
 
@@ -85,7 +85,7 @@ def assert_same_matrix(actual, expected):
     assert (actual != expected).nnz == 0
 
 
-def run_python(*arguments, check=True, timeout=300, **options):
+def run_python(*arguments, check=True, timeout=300, cwd=FIXTURES, **options):
     """A fresh interpreter with standard input closed."""
     command = [sys.executable, *map(str, arguments)]
     result = subprocess.run(
@@ -94,6 +94,7 @@ def run_python(*arguments, check=True, timeout=300, **options):
         capture_output=True,
         text=True,
         timeout=timeout,
+        cwd=cwd,
         **options,
     )
     assert not check or result.returncode == 0, result.stderr

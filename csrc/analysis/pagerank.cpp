@@ -85,24 +85,20 @@ double power_steps(const Schedule& schedule, const PageRank& problem, double tol
   const auto pass = problem.left ? (problem.jump ? update<true, true> : update<true, false>)
                                  : (problem.jump ? update<false, true> : update<false, false>);
   std::vector<Totals> parts(ceil_div(nodes, kChunk));
+  const Team team(schedule.terms.size() + nodes > 8 * kChunk ? threads : 1);
+  const Team team_for_copies(results.copied.size() > kChunk ? threads : 1);
   for (; steps > 0 && !(totals.change <= tol); --steps) {
     const double jumping = (1 - problem.damping * totals.linked) / (problem.jump ? 1 : nodes);
-    CBM_OMP(omp parallel num_threads(threads) if (schedule.terms.size() + nodes > 8 * kChunk)) {
-      CBM_OMP(omp for schedule(static) nowait)
-      for (size_t k = 0; k < results.copied.size(); ++k) copies[k] = slots[results.copied[k]];
-      // There is always a stage, whose barrier serves the copies too.
-      for (Index stage = 0; stage + 1 < schedule.stages.size(); ++stage) {
-        CBM_OMP(omp for schedule(dynamic))
-        for (Index task = schedule.stages[stage]; task < schedule.stages[stage + 1]; ++task) {
-          sweep(schedule, panel, task);
-        }
-      }
-      CBM_OMP(omp for schedule(static))
-      for (size_t part = 0; part < parts.size(); ++part) {
+    team_for_copies.for_shares(results.copied.size(), [&](int64_t first, int64_t end) {
+      for (int64_t k = first; k < end; ++k) copies[k] = slots[results.copied[k]];
+    });
+    for_each_task(team, schedule, [&](Index task) { sweep(schedule, panel, task); });
+    team.for_shares(parts.size(), [&](int64_t first_part, int64_t end_part) {
+      for (int64_t part = first_part; part < end_part; ++part) {
         const int64_t first = part * kChunk, end = std::min(nodes, first + kChunk);
         parts[part] = pass(problem, results.slot.data(), slots, jumping, first, end);
       }
-    }
+    });
     totals = {};
     for (const Totals& part : parts) totals.change += part.change, totals.linked += part.linked;
     if (!problem.extrapolates || totals.change <= tol) continue;

@@ -68,7 +68,7 @@ void attend_backward_op(Tensor words, int64_t score, double slope, Tensor source
         const T *a = result + (row * heads + head) * width,
                 *b = from + (row * heads + head) * width;
         T dot = 0;
-        CBM_OMP(omp simd reduction(+ : dot))
+#pragma omp simd reduction(+ : dot)
         for (int64_t i = 0; i < width; ++i) dot += a[i] * b[i];
         problem.facts[(3 * row + 2) * heads + head] = dot;
       }

@@ -42,8 +42,6 @@ Tensor empty(Sizes sizes, ScalarType type) {
   return tensor;
 }
 
-int usable_threads() { return std::max<int>(1, torch::stable::get_num_threads()); }
-
 const void* vector_data(const Tensor& tensor, ScalarType type, const char* name) {
   require(tensor.is_cpu() && tensor.dim() == 1 && tensor.is_contiguous(), name,
           "must be a contiguous vector on the CPU");

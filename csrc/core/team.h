@@ -9,30 +9,11 @@
 
 #include "core/arithmetic.h"
 
-#ifdef _OPENMP
-#include <omp.h>
-#define CBM_OMP(...) _Pragma(#__VA_ARGS__)
-#else
-#define CBM_OMP(...)
-#endif
-
 namespace cbm {
 
-inline int thread_number() {
-#ifdef _OPENMP
-  return omp_get_thread_num();
-#else
-  return 0;
-#endif
-}
-
-inline int team_size() {
-#ifdef _OPENMP
-  return omp_get_num_threads();
-#else
-  return 1;
-#endif
-}
+// Makes call(work, thread) for each thread below `threads`, on torch's own pool, and returns when
+// all have ended. They may run in turn, so none may wait for another, and none may throw.
+void run_on_pool(int threads, void (*call)(const void* work, int thread), const void* work);
 
 // Shared with the Python thread that waits for a long build.
 struct Monitor {
@@ -52,31 +33,56 @@ class Team {
     }
   }
 
-  // Calls body(i, thread) for each i below `count`, handing out `grain` at a time. An exception
-  // must not leave an OpenMP region, so the first is carried out of it and thrown again.
+  // Calls body(i, thread) for each i below `count`, handing out `grain` at a time.
   template <class Body>
   void for_each(int64_t count, int64_t grain, Body body) const {
     const int64_t chunks = ceil_div(count, grain);
     if (monitor_) monitor_->done = 0, monitor_->total = chunks;
-    std::atomic<bool> failed{false};
-    std::exception_ptr failure;
-    CBM_OMP(omp parallel for schedule(dynamic) num_threads(threads_) if (chunks > 1))
-    for (int64_t chunk = 0; chunk < chunks; ++chunk) {
-      if (failed) continue;
-      try {
+    // It has a cache line to itself, as all threads write it.
+    struct alignas(64) {
+      std::atomic<int64_t> next{0};
+    } queue;
+    on_threads(chunks, [&](int thread, const std::atomic<bool>& failed) {
+      for (int64_t chunk; !failed && (chunk = queue.next++) < chunks;) {
         poll();
-        const int thread = thread_number();
         const int64_t end = std::min(count, (chunk + 1) * grain);
         for (int64_t i = chunk * grain; i < end; ++i) body(i, thread);
         if (monitor_) ++monitor_->done;
-      } catch (...) {
-        if (!failed.exchange(true)) failure = std::current_exception();
       }
-    }
-    if (failure) std::rethrow_exception(failure);
+    });
+  }
+
+  // Calls body(first, end) on equal shares of `count`. A thread has the same share in every call,
+  // which so stays in its cache.
+  template <class Body>
+  void for_shares(int64_t count, Body body) const {
+    const int64_t shares = std::min<int64_t>(threads_, count);
+    on_threads(shares, [&](int thread, const std::atomic<bool>&) {
+      body(count * thread / shares, count * (thread + 1) / shares);
+    });
   }
 
  private:
+  // Calls work(thread, failed) on so many threads at most. The first exception is carried out of
+  // the pool and thrown again.
+  template <class Work>
+  void on_threads(int64_t most, Work work) const {
+    std::atomic<bool> failed{false};
+    std::exception_ptr failure;
+    const auto guarded = [&](int thread) {
+      try {
+        work(thread, failed);
+      } catch (...) {
+        if (!failed.exchange(true)) failure = std::current_exception();
+      }
+    };
+    const auto call = [](const void* erased, int thread) {
+      (*static_cast<decltype(&guarded)>(erased))(thread);
+    };
+    run_on_pool(std::min<int64_t>(threads_, most), call, &guarded);
+    if (failure) std::rethrow_exception(failure);
+  }
+
   int threads_;
   Monitor* monitor_;
 };

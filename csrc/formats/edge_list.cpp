@@ -159,11 +159,16 @@ class EdgeReader {
     return *value;
   }
 
+  // As in 1,250. In 0,250 or 1234,250 it can only be a decimal comma.
+  static bool may_set_off_thousands(Text field, size_t comma) {
+    const size_t first = field[0] == '-' || field[0] == '+';
+    return field.size() - comma == 4 && comma > first && comma - first <= 3 && field[first] != '0';
+  }
+
   double weight(Text field, int64_t line) const {
     auto value = parse_real(field);
     const size_t comma = field.find(',');
-    // A decimal comma, unless it could as well set off thousands.
-    if (!value && comma != Text::npos && (field.size() - comma != 4 || field[0] == '0')) {
+    if (!value && comma != Text::npos && !may_set_off_thousands(field, comma)) {
       value = parse_real(std::string(field).replace(comma, 1, "."));
     }
     if (!value) fail(line, "the weight " + quoted(field) + " is no finite number, or is ambiguous");

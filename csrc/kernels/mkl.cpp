@@ -65,15 +65,11 @@ class MklProduct {
     multiply_deltas(rows, extra_rows, reinterpret_cast<T*>(extra.data()));
 
     std::atomic<bool> trusted{true};
-    for (Index stage = 0; stage + 1 < schedule_.stages.size(); ++stage) {
-      const Index first = schedule_.stages[stage];
-      team_.for_each(schedule_.stages[stage + 1] - first, 1, [&](Index task, int) {
-        if (!update(first + task, reinterpret_cast<T*>(extra.data()),
-                    reinterpret_cast<T*>(slots.data()))) {
-          trusted = false;
-        }
-      });
-    }
+    for_each_task(team_, schedule_, [&](Index task) {
+      if (!update(task, reinterpret_cast<T*>(extra.data()), reinterpret_cast<T*>(slots.data()))) {
+        trusted = false;
+      }
+    });
     return trusted;
   }
 

@@ -56,20 +56,11 @@ class Driver {
         (gathers_ || few_tasks) && even && scratch_bytes_ <= 8 * private_cache_bytes();
     if (!apart && !sweeps()) threads = std::min(threads, most_tasks());
     const Block scratch(scratch_bytes_ * (apart ? threads : 1));
-    bool suspect = false;
-    if (threads == 1) {
-      for (int64_t panel = 0; panel < panels_; ++panel)
-        suspect |= run_panel<false>(panel, scratch.data());
-    } else if (apart) {
-      CBM_OMP(omp parallel for schedule(dynamic) num_threads(threads) reduction(| : suspect))
-      for (int64_t panel = 0; panel < panels_; ++panel) {
-        suspect |= run_panel<false>(panel, scratch.data() + thread_number() * scratch_bytes_);
-      }
-    } else {
-      CBM_OMP(omp parallel num_threads(threads) reduction(| : suspect))
-      for (int64_t panel = 0; panel < panels_; ++panel)
-        suspect |= run_panel<true>(panel, scratch.data());
-    }
+    const Team across(apart ? threads : 1), within(apart ? 1 : threads);
+    std::atomic<bool> suspect{false};
+    across.for_each(panels_, 1, [&](int64_t panel, int thread) {
+      if (run_panel(within, panel, scratch.data() + thread * scratch_bytes_)) suspect = true;
+    });
     return !(suspect && schedule_.header.subtracts);
   }
 
@@ -110,27 +101,6 @@ class Driver {
     return most;
   }
 
-  // Together, all threads of the team make this call, and it ends in a barrier.
-  template <bool Together, class Body>
-  static void share(int64_t first, int64_t end, Body body) {
-    if constexpr (Together) {
-      CBM_OMP(omp for schedule(dynamic))
-      for (int64_t i = first; i < end; ++i) body(i);
-    } else {
-      for (int64_t i = first; i < end; ++i) body(i);
-    }
-  }
-
-  template <bool Together, class Body>
-  static void share_rows(int64_t rows, Body body) {
-    // Equal parts, the same in every call, so that each stays in one core's cache.
-    const int64_t parts = Together ? team_size() : 1, part = Together ? thread_number() : 0;
-    body(rows * part / parts, rows * (part + 1) / parts);
-    if constexpr (Together) {
-      CBM_OMP(omp barrier)
-    }
-  }
-
   void gather(const Panel& panel, char* copy, Index first_column, Index end) const {
     const int64_t stored = stored_bytes(product_.type), stride = panel.x_stride * stored;
     const int64_t bytes = (panel.last_column + lanes_) * stored;
@@ -144,8 +114,7 @@ class Driver {
     }
   }
 
-  template <bool Together>
-  bool run_panel(int64_t number, char* scratch) const {
+  bool run_panel(const Team& team, int64_t number, char* scratch) const {
     const int64_t first = vectors_ * number / panels_, end = vectors_ * (number + 1) / panels_;
     const int64_t column = first * lanes_, stored = stored_bytes(product_.type);
     const int64_t row_bytes = product_.width * stored;
@@ -171,24 +140,23 @@ class Driver {
         target_.kernels(product_.type, product_.reduce, lanes_, end - first);
 
     if (gathers_) {
-      share_rows<Together>(schedule_.header.columns,
-                           [&](Index a, Index b) { gather(panel, scratch, a, b); });
+      team.for_shares(schedule_.header.columns,
+                      [&](Index a, Index b) { gather(panel, scratch, a, b); });
       panel.x = scratch, panel.x_stride = copy_stride_ / stored;
     }
     if (sweeps()) {
-      share_rows<Together>(schedule_.header.columns,
-                           [&](Index a, Index b) { kernels.copy_in(panel, a, b); });
+      team.for_shares(schedule_.header.columns,
+                      [&](Index a, Index b) { kernels.copy_in(panel, a, b); });
     }
     const bool has_lists = schedule_.header.layout == Layout::kLists;
     const auto run_task = sweeps() ? kernels.sweep : has_lists ? kernels.lists : kernels.walk;
-    bool suspect = false;
-    for (Index stage = 0; stage + 1 < schedule_.stages.size(); ++stage) {
-      share<Together>(schedule_.stages[stage], schedule_.stages[stage + 1],
-                      [&](Index task) { suspect |= run_task(schedule_, panel, task); });
-    }
+    std::atomic<bool> suspect{false};
+    for_each_task(team, schedule_, [&](Index task) {
+      if (run_task(schedule_, panel, task)) suspect = true;
+    });
     if (sweeps()) {
-      share_rows<Together>(schedule_.header.rows,
-                           [&](Index a, Index b) { kernels.copy_out(schedule_, panel, a, b); });
+      team.for_shares(schedule_.header.rows,
+                      [&](Index a, Index b) { kernels.copy_out(schedule_, panel, a, b); });
     }
     return suspect;
   }

@@ -78,7 +78,7 @@ class Strip {
   }
 
   static void add_where_equal(Row& total, const Row part, const Row a, const Row b) {
-    CBM_OMP(omp simd)
+#pragma omp simd
     for (int k = 0; k < kLanes; ++k) {
       const T value = part[k];
       total[k] += a[k] == b[k] ? value : T(0);

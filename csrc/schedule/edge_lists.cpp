@@ -56,7 +56,8 @@ void lay_out(Span<I> rows, Span<I> columns, Index height, Index width, Loops loo
   const Index count = as_count(rows.size());
   bool outside = false;
   for (Index k = 0; k < count; ++k) {
-    outside |= (uint64_t(rows[k]) >= uint64_t(height)) | (uint64_t(columns[k]) >= uint64_t(width));
+    outside |= uint64_t(rows[k]) >= uint64_t(height);
+    outside |= uint64_t(columns[k]) >= uint64_t(width);
   }
   if (outside) throw std::invalid_argument("an edge's index is out of range");
 

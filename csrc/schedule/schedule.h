@@ -99,4 +99,13 @@ Schedule unpack(Span<int64_t> words);
 void build_schedule(const Team& team, const PlanView& plan, Layout layout, RowOrder order,
                     const Allocate& allocate);
 
+// Calls body(task) for each task, stage after stage.
+template <class Body>
+void for_each_task(const Team& team, const Schedule& schedule, Body body) {
+  for (Index stage = 0; stage + 1 < schedule.stages.size(); ++stage) {
+    const Index first = schedule.stages[stage];
+    team.for_each(schedule.stages[stage + 1] - first, 1, [&](Index k, int) { body(first + k); });
+  }
+}
+
 }  // namespace cbm

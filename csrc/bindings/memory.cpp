@@ -1,5 +1,5 @@
-// Operators on what the whole process shares: memory and threads.
-#include <dlfcn.h>
+// Operators on the memory that the whole process shares.
+#include <cstdlib>
 #ifdef __GLIBC__
 #include <malloc.h>
 #endif
@@ -23,33 +23,18 @@ void trim_heap_op() {
 #endif
 }
 
-// Ends the calling thread's OpenMP workers, and says whether that worked. They start again at need.
-bool release_threads_op() {
-#ifdef _OPENMP
-  // It is looked up, since the run time that torch has loaded may be older than OpenMP 5.
-  using Pause = int(int);
-  constexpr int kSoft = 1;
-  const auto pause = reinterpret_cast<Pause*>(dlsym(RTLD_DEFAULT, "omp_pause_resource_all"));
-  return pause && pause(kSoft) == 0;
-#else
-  return true;
-#endif
-}
-
 }  // namespace
 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def("empty(Tensor like, int[] sizes) -> Tensor");
   m.def("keep_scratch(int bytes) -> ()");
   m.def("trim_heap() -> ()");
-  m.def("release_threads() -> bool");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
   m.impl("empty", TORCH_BOX(&empty_op));
   m.impl("keep_scratch", TORCH_BOX(&keep_scratch_op));
   m.impl("trim_heap", TORCH_BOX(&trim_heap_op));
-  m.impl("release_threads", TORCH_BOX(&release_threads_op));
 }
 
 }  // namespace cbm
