@@ -52,6 +52,10 @@ def _complete_folder(name: str, root: Path, facts: Any) -> Path:
         folder = Path(f"{folder}_pyg")
     raw = ["edge", "num-node-list", "num-edge-list"]
     raw += [f"{kind}-feat" for kind in ("node", "edge") if facts[f"has_{kind}_attr"] == "True"]
+    for kind in ("node", "edge"):
+        raw += [stem for stem in facts[f"additional {kind} files"].split(",") if stem != "None"]
+    if "node_species" in raw and (folder / "raw/species.csv.gz").is_file():
+        raw.remove("node_species")  # the loaders take this older name too
     if name.startswith("ogbl"):
         split = ["valid.pt", "test.pt"]
     else:

@@ -116,6 +116,26 @@ def test_a_resumed_run_equals_an_unbroken_one(name, train, tmp_path, rng):
         train(name, "--seed=1", checkpoint)
 
 
+@pytest.mark.parametrize("name", ["ogbn-arxiv", "ogbn-proteins", "ogbn-products", "ogbl-ddi"])
+def test_each_missing_file_is_named_before_a_loader_runs(name, example, tmp_path, rng, monkeypatch):
+    ogb_data = example.ogb_data
+    monkeypatch.delattr(ogb_data.nodeproppred, "PygNodePropPredDataset")
+    monkeypatch.delattr(ogb_data.linkproppred, "PygLinkPropPredDataset")
+    folder = generate(tmp_path, name, rng)
+    # ogbl-ddi trains on the graph's own edges.
+    for file in [path for path in folder.rglob("*.*") if path.name != "train.pt"]:
+        hidden = file.rename(tmp_path / "hidden")
+        with pytest.raises(SystemExit, match=re.escape(f"lacks {file.relative_to(folder)}.\n")):
+            ogb_data.load(name, tmp_path)
+        hidden.rename(file)
+
+
+def test_the_species_may_have_their_older_name(example, tmp_path, rng):
+    raw = generate(tmp_path, "ogbn-proteins", rng) / "raw"
+    (raw / "node_species.csv.gz").rename(raw / "species.csv.gz")
+    assert len(example.ogb_data.load("ogbn-proteins", tmp_path)[0].node_species) == NODES
+
+
 def test_an_incomplete_folder_is_named_and_left_alone(tmp_path, rng):
     folder = generate(tmp_path, "ogbn-arxiv", rng)
     (folder / "RELEASE_v1.txt").unlink()
