@@ -8,6 +8,7 @@ from cbm_torch.io.tables import body
 from cbm_torch.io.tables.rows import (
     BLANKS,
     MARKS,
+    NUMBER,
     WHOLE_NUMBER,
     Row,
     Top,
@@ -15,6 +16,7 @@ from cbm_torch.io.tables.rows import (
     is_ragged,
     split,
     trimmed,
+    usual_width,
 )
 from cbm_torch.io.text import Line, Text
 
@@ -30,7 +32,10 @@ def is_in(text: Text) -> bool:
         return False
     data = Top.of(text.top, comments=True).data
     rows = trimmed(split(data, _delimiter(data)))
-    return is_ragged(rows) and len({row.fields[0] for row in rows}) == len(rows)
+    sources = {row.fields[0] for row in rows}
+    # Each neighbour has a row of its own, which a weight in a third column has only by chance.
+    is_regular = usual_width(rows) > 2 and all(sources.issuperset(row.fields) for row in rows)
+    return len(sources) == len(rows) and (is_ragged(rows) or is_regular)
 
 
 def read(text: Text, options: Options) -> Graph:
@@ -79,9 +84,13 @@ def _delimiter(lines: list[Line]) -> str:
 def _check_notation(rows: list[Row]) -> None:
     """Refuses lists whose punctuation would otherwise become part of the names."""
     sources = {row.fields[0] for row in rows}
+
+    def is_node_or_number(word: str) -> bool:
+        return word in sources or bool(NUMBER.fullmatch(word))
+
     for row in rows:
         parts = (re.split(r"[\s,;|:]+", field) for field in row.fields if field not in sources)
-        is_mixed = any(len(p) > 1 and all(w in sources or w.isdigit() for w in p) for p in parts)
+        is_mixed = any(len(words) > 1 and all(map(is_node_or_number, words)) for words in parts)
         if is_mixed or _NOTATION.search(row.text) or re.fullmatch(r"\d+[\s:]+\d+", row.fields[0]):
             raise row.error(
                 "should be a node and its neighbours with one kind of delimiter between them; "

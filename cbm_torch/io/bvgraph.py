@@ -11,6 +11,7 @@ from cbm_torch._compat.native import ops
 from cbm_torch._core.csr import from_lists
 from cbm_torch._core.progress import interruptible
 from cbm_torch._matrices.build import from_references
+from cbm_torch.io.compression import start_of
 from cbm_torch.io.graph import Graph, check_claim, numbered
 from cbm_torch.io.text import as_tensor
 from cbm_torch.matrix import CompressedMatrix
@@ -42,8 +43,7 @@ def is_at(path: Path) -> bool:
         return True
     if path != graph:
         return False
-    with path.open("rb") as file:
-        start = file.read(256)
+    start = start_of(path, 256)
     is_digits = start and not start.translate(None, b"0123456789 \t\r\n")
     return not (is_digits or start.startswith((b"% ", b"version https://git-lfs")))
 

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import math
+import os
 import re
 import zlib
 from collections.abc import Callable, Iterator
@@ -28,6 +29,12 @@ def check_expansion(packed: int, unpacked: int, limit: float) -> None:
         )
 
 
+def start_of(path: Path, size: int) -> bytes:
+    """Of a regular file. On macOS all who open /dev/stdin share one position, which this leaves."""
+    with path.open("rb") as file:
+        return os.pread(file.fileno(), size, 0)
+
+
 def chunks(path: Path, size: int, limit: float) -> Iterator[bytes]:
     """The file's content in pieces of that size."""
     vetted = limit == math.inf or not path.is_file()  # a pipe can be read only once
@@ -43,9 +50,10 @@ def chunks(path: Path, size: int, limit: float) -> Iterator[bytes]:
 def _unpacked(path: Path, size: int, limit: float) -> Iterator[tuple[bytes, float]]:
     """Each piece, and how many times the file has expanded up to its end."""
     with path.open("rb") as file:
-        start = file.peek(10)[:10]
+        is_regular = path.is_file()
+        start = start_of(path, 10) if is_regular else file.peek(10)[:10]
         unpack = next((f for magic, f in _UNPACKERS.items() if re.match(magic, start)), None)
-        packed, unpacked = _Counted(file), 0
+        packed, unpacked = _Counted(file, is_regular), 0
         stream = unpack(packed) if unpack else packed
         try:
             while chunk := stream.read(size):
@@ -59,12 +67,13 @@ def _unpacked(path: Path, size: int, limit: float) -> Iterator[tuple[bytes, floa
 
 
 class _Counted:
-    """A file that knows how much was read from it, which a pipe's `tell` does not."""
+    """A file that keeps its own position: a pipe tells none, and a regular file's may be shared."""
 
-    def __init__(self, file: io.BufferedIOBase) -> None:
-        self.file, self.count = file, 0
+    def __init__(self, file: io.BufferedIOBase, is_regular: bool) -> None:
+        self.file, self.is_regular, self.count = file, is_regular, 0
 
     def read(self, size: int) -> bytes:
-        data = self.file.read(size)
+        file = self.file
+        data = os.pread(file.fileno(), size, self.count) if self.is_regular else file.read(size)
         self.count += len(data)
         return data

@@ -15,7 +15,7 @@ from cbm_torch.io.faults import check_count, counts_both_ways, shown, warn
 from cbm_torch.io.graph import Graph, check_claim, numbered
 from cbm_torch.io.options import Options
 from cbm_torch.io.tables import body
-from cbm_torch.io.tables.ends import column_index
+from cbm_torch.io.tables.ends import chosen_weights
 from cbm_torch.io.text import Text, in_chunks, line_at
 
 _PROBLEM = rb"[ \t]*p[ \t]+([A-Za-z]+)[ \t]+([0-9]{1,18})[ \t]+([0-9]{1,18})[ \t]*$"
@@ -70,7 +70,8 @@ def _layout(source: int, fields: int, nodes: int, options: Options) -> body.Layo
     if options.weights is False:
         return layout
     if not isinstance(options.weights, bool | None):
-        return layout._replace(weight=column_index("weights", options.weights, [], fields))
+        ends = layout.source, layout.target
+        return layout._replace(weight=chosen_weights(options.weights, [], fields, ends))
     if fields <= weight + 1:
         return layout._replace(weight=weight, optional_weight=fields <= weight)
     warn(

@@ -14,7 +14,7 @@ from cbm_torch.io.tables import body
 from cbm_torch.io.tables.dialect import Dialect, sniff
 from cbm_torch.io.tables.doubts import ADJACENCY_ADVICE, doubts
 from cbm_torch.io.tables.remarks import Stated
-from cbm_torch.io.tables.rows import Top, is_ragged, likeliest_delimiter, split, trimmed
+from cbm_torch.io.tables.rows import NUMBER, Top, is_ragged, likeliest_delimiter, split, trimmed
 from cbm_torch.io.tables.titles import named_ends
 from cbm_torch.io.tables.totals import Tail
 from cbm_torch.io.text import Text
@@ -23,7 +23,9 @@ from cbm_torch.io.text import Text
 def read(text: Text, options: Options) -> Graph:
     dialect, edges = _parse(text, options)
     stated = dialect.stated
-    is_meant_empty = dialect.is_sure or options.header or stated.edges is not None
+    # Numbers among the titles may be edges that lost their line ends.
+    is_plain_header = dialect.is_sure and not any(map(NUMBER.fullmatch, dialect.titles))
+    is_meant_empty = is_plain_header or options.header or stated.edges is not None
     if len(edges.sources) == 0 and options.num_nodes is None and not is_meant_empty:
         raise ValueError("the file is empty but for comments or titles: it holds no edge")
     if named_ends(dialect.titles) and options.header is None:

@@ -14,6 +14,7 @@ from cbm_torch.io.declared import Declared, weight_names, weight_of
 from cbm_torch.io.faults import CutShort, shown
 from cbm_torch.io.graph import Graph
 from cbm_torch.io.options import Options
+from cbm_torch.io.tables.rows import NUMBER
 from cbm_torch.io.text import Text, decoded
 
 # Most of a file is short lists of bare words. Each is taken with its key as one token, for speed.
@@ -22,13 +23,23 @@ _TOKEN = re.compile(rf'{_PLAIN_LIST}|"[^"]*"|#[^\r\n]*|[^\s\[\]"]+|\S', re.ASCII
 _ENTITY = re.compile(r"&#?\w+;")  # html.unescape alone would take the &reg of an address's &region
 _START = re.compile(rb'(?i)(^|[\r\n"\d])[ \t]{0,9}graph\s*\[\s*([\]#]|[a-z_]\w*[\s\[])')
 _KEY = re.compile(r"[^\W\d][\w.-]*")
+_NOT_FINITE = ("inf", "nan")
 
 
 class _List(NamedTuple):
     key: str
     line: int
-    keys: list[str]  # without those of the lists inside
+    keys: list[str]  # of the lists inside, only an edge keeps the keys
     values: list[str]
+
+    def add(self, key: str, value: str) -> None:
+        self.keys.append(key)
+        self.values.append(value)
+
+    def add_list(self, key: str) -> None:
+        """A weight that is a list must not pass for no weight."""
+        if self.key == "edge":
+            self.add(key, "[ ... ]")
 
     def get(self, key: str) -> str | None:
         count = self.keys.count(key)
@@ -44,16 +55,46 @@ class _List(NamedTuple):
             raise ValueError(f"line {self.line}: the {self.key} has no {key}")
         return value
 
-    def weight(self, keys: tuple[str, ...]) -> float | None:
-        for key in keys:
-            if (value := self.get(key)) is not None:
-                return weight_of(value, self.line)
-        return None
-
     def is_directed(self) -> bool | None:
         if (value := self.get("directed")) not in (None, "0", "1"):
             raise ValueError(f"line {self.line}: `directed` must be 0 or 1, not {shown(value)}")
         return None if value is None else value == "1"
+
+
+class _Weights:
+    """Gephi and Newman keep the weights under `value`, where others keep any text."""
+
+    def __init__(self, options: Options) -> None:
+        self._keys = weight_names(options, "weight", "value")
+        self._first_lines: dict[str, int] = {}  # of an edge weighed by each key
+        self._line_of_text: int | None = None
+
+    def of(self, edge: _List) -> float | None:
+        for key in self._keys:
+            if (value := edge.get(key)) is None:
+                continue
+            if key != self._keys[0] and not _is_like_a_number(value):
+                self._line_of_text = self._line_of_text or edge.line
+                return None
+            self._first_lines.setdefault(key, edge.line)
+            return weight_of(value, edge.line)
+        return None
+
+    def check(self) -> None:
+        """Refuses a `value` that could be the weight of only some edges."""
+        line = self._first_lines.get("value")
+        other = self._first_lines.get("weight", self._line_of_text)
+        if line and other:
+            has = "a `weight`" if "weight" in self._first_lines else "text"
+            raise ValueError(
+                f"line {line}: the edge has a number as its `value`, but that in line {other} has "
+                f"{has}; name the attribute with the option `weights`, or give weights=False"
+            )
+
+
+def _is_like_a_number(value: str) -> bool:
+    plain = value.strip().lower().replace(",", ".")
+    return bool(NUMBER.fullmatch(plain)) or plain.lstrip("+-") in _NOT_FINITE
 
 
 def is_in(text: Text) -> bool:
@@ -62,19 +103,18 @@ def is_in(text: Text) -> bool:
 
 def read(text: Text, options: Options) -> Graph:
     options.allow("GML", "weights", "names")
-    found, graphs = Declared(options), []
-    weight_keys = weight_names(options, "weight", "value")
+    found, weights, graphs = Declared(options), _Weights(options), []
     for item in _lists(decoded(text.whole())):
         if item.key == "node":
             found.add_node(item.required("id"), item.get("label") or item.get("name"))
         elif item.key == "edge":
-            weight = item.weight(weight_keys)
             source, target = item.required("source"), item.required("target")
-            found.add_edge(source, target, weight, item.is_directed())
+            found.add_edge(source, target, weights.of(item), item.is_directed())
         else:
             graphs.append(item)
     if len(graphs) != 1:
         raise ValueError(f"a GML file should hold one `graph [ ... ]`, not {len(graphs)}")
+    weights.check()
     return found.graph(directed=bool(graphs[0].is_directed()))
 
 
@@ -100,6 +140,8 @@ def _lists(source: str) -> Iterator[_List]:
             if is_wanted(name):
                 pairs = words.split()
                 yield _List(name, line_of(match), pairs[::2], pairs[1::2])
+            else:
+                inside[-1].add_list(name)
         elif token[0] == "#":
             continue
         elif key is None and token == "]" and len(inside) > 1:
@@ -111,11 +153,11 @@ def _lists(source: str) -> Iterator[_List]:
             fault = f"{shown(token)} is no {'value' if key else 'key'}"
             raise ValueError(f"line {line_of(match)}: {fault}")
         elif token == "[":
+            inside[-1].add_list(key)
             inside.append(_List(key, line_of(match), [], []))
             key = None
         else:
-            inside[-1].keys.append(key)
-            inside[-1].values.append(token.strip('"'))
+            inside[-1].add(key, token.strip('"'))
             key = None
     if len(inside) > 1 or key:
         raise CutShort("the text ends inside a list or after a key; is the file cut short?")

@@ -26,6 +26,7 @@ _DIRECTED = {
     "false": False,
     "0": False,
 }
+_UNSTATED = "undirected"
 Attributes = dict[str, str]
 
 
@@ -107,6 +108,8 @@ class _Reader:
             self.found.add_node(self._required("id"))
         elif tag == "graph" and parent == "graphml":
             self.graphs.append(attributes)
+        elif tag == "graph":  # within a node or an edge of another
+            attributes.setdefault("edgedefault", self.inside[-3][1].get("edgedefault", _UNSTATED))
         elif tag == "key" and attributes.get("for", "all") in ("edge", "all"):
             if attributes.get("attr.name", self._required("id")).lower() in self.weight_names:
                 self.weight_keys.add(attributes["id"])
@@ -117,7 +120,7 @@ class _Reader:
         tag, attributes = self.inside[-1]
         if tag == "edge":
             graph = self.inside[-2][1]
-            direction = attributes.get("directed", graph.get("edgedefault", "undirected"))
+            direction = attributes.get("directed", graph.get("edgedefault", _UNSTATED))
             if (directed := _DIRECTED.get(direction.lower())) is None:
                 raise self._error(f"{shown(direction)} does not say whether an edge is directed")
             source, target = self._required("source"), self._required("target")

@@ -17,13 +17,14 @@ from cbm_torch.io.text import Text, decode_names
 _ROWS = 20
 
 
-def is_in(text: Text) -> bool:
-    return _start(text) is not None
+def is_in(text: Text, options: Options) -> bool:
+    return _start(text, options) is not None
 
 
 def read(text: Text, options: Options) -> Graph:
-    options.allow("a labelled matrix", "bipartite", "header", "delimiter")
-    start = _start(text)
+    header_option = ["header"] if options.header else []
+    options.allow("a labelled matrix", "bipartite", "delimiter", *header_option)
+    start = _start(text, options)
     assert start is not None
     header, delimiter, width = start
     rows = _rows(text.whole(), delimiter, header.line)
@@ -54,10 +55,11 @@ def read(text: Text, options: Options) -> Graph:
     return restated(Graph(matrix, ids, column_ids), options)
 
 
-def _start(text: Text) -> tuple[Row, str, int] | None:
+def _start(text: Text, options: Options) -> tuple[Row, str, int] | None:
     """The row of titles, the delimiter and the number of columns, if the text is such a matrix."""
     top = Top.of(text.top[:_ROWS], comments=True)
-    for delimiter in top.stated_delimiter or (*MARKS, BLANKS):
+    known = options.delimiter or top.stated_delimiter
+    for delimiter in [known] if known else [*MARKS, BLANKS]:
         rows = split(top.data, delimiter)
         if len(rows) < 2:
             continue

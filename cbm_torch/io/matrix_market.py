@@ -6,6 +6,7 @@ SciPy stops reading a line where it stops understanding it, and fills a short ar
 import io
 import re
 
+import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
@@ -98,9 +99,18 @@ def _matrix(data: bytes, kind: bytes, sizes: re.Match[bytes]) -> sp.csr_array:
     clean = b"".join([b"%%MatrixMarket", kind, comments, b"\n", sizes[0], body, b"\n"])
     try:
         # SciPy takes no plus sign, and knows fewer blanks than we do.
-        return sp.csr_array(scipy.io.mmread(io.BytesIO(clean.translate(_SPACES, b"+"))))
+        listed = scipy.io.mmread(io.BytesIO(clean.translate(_SPACES, b"+")))
     except (OverflowError, RuntimeError) as error:
         raise ValueError(str(error)) from None
+    matrix = sp.csr_array(listed)
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("a value is too large for a double")
+    if b"general" not in kind and not is_array and matrix.nnz < listed.nnz:
+        warn(
+            "it is declared symmetric, but lists entries twice or in both triangles, and they add "
+            "up; if it lists the whole matrix, make the banner say general"
+        )
+    return matrix
 
 
 def _stored_cells(kind: bytes, rows: int, columns: int) -> int:

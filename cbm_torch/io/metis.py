@@ -12,6 +12,7 @@ from cbm_torch._compat.native import ops
 from cbm_torch.io.faults import CutShort, warn
 from cbm_torch.io.graph import Graph, check_claim, numbered, restated
 from cbm_torch.io.options import Options
+from cbm_torch.io.tables.rows import is_count
 from cbm_torch.io.text import Text, as_tensor
 
 _FORMATS = (0, 1, 10, 11, 100, 101, 110, 111)
@@ -48,8 +49,7 @@ def read_if_likely(text: Text, options: Options) -> Graph | None:
 def _lines(text: Text) -> list[list[int]]:
     """The first lines, or none unless all are of plain integers."""
     lines = [line.split() for _, line in text.top if not line.lstrip().startswith("%")]
-    words = (word for line in lines for word in line)
-    if all(word.isascii() and word.isdigit() and len(word) < 19 for word in words):
+    if all(is_count(word) for line in lines for word in line):
         return [[*map(int, line)] for line in lines]
     return []
 

@@ -14,7 +14,7 @@ from cbm_torch._core.types import MatrixLike
 from cbm_torch.io.edges import Edges
 from cbm_torch.io.graph import Graph, check_claim, numbered, restated
 from cbm_torch.io.options import Options
-from cbm_torch.io.tables.ends import ADVICE, chosen_ends, column_index
+from cbm_torch.io.tables.ends import ADVICE, chosen_ends, chosen_weights
 
 MAGIC = b"\x93NUMPY"
 _WIDEST_TABLE = 8  # of edges with their attributes, unless it has even more rows
@@ -64,7 +64,7 @@ def load(file: IO[bytes], size: int, name: str) -> np.ndarray:
 def whole_numbers(array: np.ndarray, name: str) -> np.ndarray:
     if array.dtype.kind == "f":
         exact = 2.0 ** min(np.finfo(array.dtype).nmant + 1, 53)
-        is_whole = bool(((abs(array) <= exact) & (array == np.floor(array))).all())
+        is_whole = bool(((abs(array) < exact) & (array == np.floor(array))).all())
     else:
         is_whole = array.dtype.kind in "iu" and int(array.max(initial=0)) < 2**63
     if not is_whole:
@@ -86,8 +86,8 @@ def matrix_graph(matrix: MatrixLike, options: Options) -> Graph:
         raise ValueError(str(error)) from None
 
 
-def edges_in(array: np.ndarray, name: str, options: Options) -> Edges:
-    """The array has a row or a column for each edge."""
+def edges_in(array: np.ndarray, name: str, options: Options, has_weights: bool = False) -> Edges:
+    """The array has a row or a column for each edge. The file may have its weights in another."""
     options.allow("an array", "columns", "bipartite", "num_nodes", "weights", "undirected")
     if array.ndim != 2 or (min(array.shape) < 2 and 2 not in array.shape):
         raise ValueError(f"an array of shape {list(array.shape)} holds no edges and no matrix")
@@ -100,9 +100,11 @@ def edges_in(array: np.ndarray, name: str, options: Options) -> Edges:
         raise ValueError(f"any two columns of the array, {first!s:.60}, may be the ends; {ADVICE}")
     ends = chosen_ends(options.columns or (0, 1), [], width)
     sources, targets = (whole_numbers(table[:, k], "the ends of the edges") for k in ends)
-    if options.weights is None or isinstance(options.weights, bool | str):
+    chosen = options.weights
+    is_elsewhere = isinstance(chosen, str) or (chosen is True and (width == 2 or has_weights))
+    if chosen is None or chosen is False or is_elsewhere:
         return Edges(sources, targets)
-    weights = table[:, column_index("weights", options.weights, [], width)]
+    weights = table[:, chosen_weights(chosen, [], width, ends)]
     return Edges(sources, targets, real_numbers(weights, "the weights"))
 
 

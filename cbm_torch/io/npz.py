@@ -98,10 +98,10 @@ def _csr_matrix(archive: _Archive, prefix: str) -> sp.csr_array:
 
 
 def _edge_graph(archive: _Archive, name: str, options: Options) -> Graph:
-    edges = npy.edges_in(archive.load(name), name, options)
-    count = len(edges.sources)
     chosen = (options.weights,) if isinstance(options.weights, str) else _WEIGHTS
     title = archive.first_of(chosen)
+    edges = npy.edges_in(archive.load(name), name, options, has_weights=bool(title))
+    count = len(edges.sources)
     if title and options.weights is not False and edges.weights is None:
         if archive.shape(title) not in ((count,), (count, 1)):
             raise ValueError(f"{title} has not one number for each of the {count:,} edges")

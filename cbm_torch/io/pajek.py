@@ -18,6 +18,7 @@ from cbm_torch.io.faults import check_count, shown
 from cbm_torch.io.graph import Graph, check_claim
 from cbm_torch.io.options import Options
 from cbm_torch.io.tables import body
+from cbm_torch.io.tables.rows import is_count
 from cbm_torch.io.text import Text, decoded, in_chunks
 
 _FIELD = re.compile(r'"[^"]*"|\S+')
@@ -52,7 +53,7 @@ def read(text: Text, options: Options) -> Graph:
 
 
 def _count(field: str, line: int) -> int:
-    if not (field.isascii() and field.isdigit() and len(field) < 19):
+    if not is_count(field):
         raise ValueError(f"line {line}: {shown(field)} is no whole number")
     return int(field)
 
@@ -104,7 +105,7 @@ class _Network:
         if fields[0].startswith("*"):
             self._open(line, fields[0].lower(), fields[1:])
         elif section.title == "*vertices":
-            self.labels[self._node(fields[0], line)] = "".join(fields[1:2]).strip('"')
+            self._take_vertex(line, fields)
         elif section.title == "*matrix":
             self._take_cells(line, fields, section)
         elif section.title in ("*arcslist", "*edgeslist"):
@@ -159,6 +160,13 @@ class _Network:
         if not 1 <= (node := _count(field, line)) <= (self.nodes or 0):
             raise ValueError(f"line {line}: the node {node} is not from 1 to {self.nodes or 0:,}")
         return node - 1
+
+    def _take_vertex(self, line: int, fields: list[str]) -> None:
+        if (node := self._node(fields[0], line)) in self.labels:
+            raise ValueError(
+                f"line {line}: the node {node + 1} is declared twice; is *Arcs or *Edges missing?"
+            )
+        self.labels[node] = "".join(fields[1:2]).strip('"')
 
     def _take_link(self, line: int, fields: list[str], section: _Section) -> None:
         if fields[0].endswith(":"):  # the number of a relation

@@ -21,7 +21,7 @@ from cbm_torch.io import (
     pajek,
     saved,
 )
-from cbm_torch.io.compression import MAX_EXPANSION
+from cbm_torch.io.compression import MAX_EXPANSION, start_of
 from cbm_torch.io.graph import Graph, restated
 from cbm_torch.io.options import Options
 from cbm_torch.io.tables.remarks import stated_in
@@ -138,7 +138,7 @@ def _read_unmarked(text: Text, options: Options) -> Graph:
         return adjacency_list.read(text, options)
     if stated_in(text.top[:1]).weights:  # KONECT, whose comments look like those of the others
         return edge_list.read(text, options)
-    if options.columns is None and labelled_matrix.is_in(text):
+    if options.columns is None and labelled_matrix.is_in(text, options):
         return labelled_matrix.read(text, options)
     if not options.others_than("bipartite") and matrix_market.lacks_only_the_banner(text):
         return matrix_market.read(text, options)
@@ -153,6 +153,5 @@ def _binary_format(path: Path) -> str | None:
         return None
     if saved.is_saved(path):
         raise ValueError("it holds a saved object; open it with load()")
-    with path.open("rb") as file:
-        start = file.read(len(npy.MAGIC))
+    start = start_of(path, len(npy.MAGIC))
     return "npy" if start == npy.MAGIC else "npz" if start.startswith(npz.MAGIC) else None

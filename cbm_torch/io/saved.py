@@ -17,6 +17,7 @@ from cbm_torch._compat.modes import lasting_tensors
 from cbm_torch._core.format_version import FIRST_VERSION, check_version
 from cbm_torch.io import bvgraph
 from cbm_torch.io.atomic import replacing
+from cbm_torch.io.compression import start_of
 from cbm_torch.io.text import as_tensor
 from cbm_torch.matrix import CompressedMatrix, matrix_inside
 from cbm_torch.succinct.kache_tree import KacheTree
@@ -93,10 +94,7 @@ def read(path: Path) -> tuple[Saveable, dict[str, np.ndarray]]:
 
 
 def is_saved(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(10)[4:] == b'\0\0\0\0{"'
+    return path.is_file() and start_of(path, 10)[4:] == b'\0\0\0\0{"'
 
 
 def _read(data: bytes) -> tuple[Saveable, dict[str, np.ndarray]]:

@@ -69,6 +69,11 @@ def test_weights_columns_and_two_kinds(read):
         assert read(content, weights=weights).matrix.data.tolist() == values
     triples = npy([[0, 5, 1], [1, 6, 2]] * 2)
     assert edges(read(triples, columns=(2, 0), weights=1)) == {(1, 0): 10, (2, 1): 12}
+    assert edges(read(triples, columns=(2, 0), weights=True)) == {(1, 0): 10, (2, 1): 12}
+    both = npz(edges=[[0, 1, 9]] * 4, edge_weight=[2] * 4)
+    assert edges(read(both, columns=(0, 1), weights=True)) == {(0, 1): 8}
+    with pytest.raises(ValueError, match="weights=1 is an end"):
+        read(npy(PAIRS), weights=1)
     graph = read(npy([[0, 0, 1], [5, 6, 7]]), bipartite=True)
     assert (graph.matrix.shape, graph.column_ids.tolist()) == ((2, 3), [5, 6, 7])
     with pytest.raises(ValueError, match="weights='price'"):
@@ -97,6 +102,7 @@ BROKEN = {
     "not 2 × edges": npy(np.zeros((3, 50), int)),
     "holds no edges": npy(np.arange(5)),
     "whole numbers": npy(PAIRS / 2),
+    "these of type float16": npy(np.array([[0, 1, 2049], [1, 2, 0]], np.float16)),
     "the id -1": npy(PAIRS - 1),
     "past the limit": npy(PAIRS * 10**8),
     "cut short": npy(PAIRS)[:-1],

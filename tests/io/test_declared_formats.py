@@ -63,6 +63,27 @@ def test_gml_as_gephi_and_yed_write_it(read):
     assert read("graph [ " + "x [ " * 50_000 + "] " * 50_001).matrix.shape == (0, 0)
 
 
+def gml(*attributes):
+    links = (f"edge [ source 0 target {k} {some} ]\n" for k, some in enumerate(attributes))
+    return f"graph [ directed 1 node [ id 0 ] node [ id 1 ]\n{''.join(links)}]"
+
+
+def test_gmls_value_is_a_weight_only_where_it_can_be(read):
+    assert read(gml('value "cites"', "value [ a 1 ]")).matrix.data.tolist() == [1, 1]
+    assert read(gml('value "cites"', "weight 3 value 4")).matrix.data.tolist() == [1, 3]
+    assert read(gml('value "2.5"', "")).matrix.data.tolist() == [2.5, 1]
+    mixed = gml("weight 2 value 1999", "value 2001")
+    assert read(mixed, weights="weight").matrix.data.tolist() == [2, 1]
+    assert read(mixed, weights="value").matrix.data.tolist() == [1999, 2001]
+    with pytest.raises(ValueError, match="the weight 'cites'"):
+        read(gml('value "cites"'), weights="value")
+
+
+def test_a_nested_graph_is_directed_as_the_one_around_it(read):
+    inside = f'<node id="group"><graph>{NODES}<edge source="a" target="b"/></graph></node>'
+    assert cells(read(graphml(inside))) == {("a", "b"): 1}
+
+
 def test_graphml_with_nesting_defaults_and_both_kinds_of_edge(read):
     keys = '<key id="n" for="node" attr.name="weight"><default>9</default></key>'
     keys += '<key id="w" for="edge" attr.name="Weight"><default>2</default></key>'
@@ -162,6 +183,12 @@ def test_pajeks_two_kinds_of_node(links, read):
         ("graph [ directed yes ]", "0 or 1"),
         ("graph [ ] graph [ ]", "not 2"),
         ('graph [ edge [ source 1 target 1 weight "heavy" ] ]', "the weight 'heavy'"),
+        (gml("weight 2 value 1999", "value 2001"), "line 3: .* line 2 has a `weight`"),
+        (gml("value 2", 'value "n/a"'), "line 2: .* line 3 has text"),
+        (gml('value "0,5"'), "the weight '0,5'"),
+        (gml("value -INF"), "the weight '-INF'"),
+        (gml("weight [ mean 4 ]"), "line 2: the weight"),
+        (gml('weight [ kind "mean" ]'), "line 2: the weight"),
         (graphml(NODES + '<edge source="a" target="c"/>'), "not declared"),
         (graphml(NODES + '<edge source="a"/>'), "no target"),
         (graphml(NODES + '<edge source="a" target="b" directed="both"/>'), "'both'"),
@@ -177,6 +204,7 @@ def test_pajeks_two_kinds_of_node(links, read):
         ("*Vertices 2\n*Matrix\n0 1\n1\n", "states 4 entries"),
         ("*Vertices 1\n*Matrix\n0 1\n", "more than its 1 cells"),
         ('*Vertices 3\n1 "a"\n', "states 3 vertices, but 1"),
+        ('*Vertices 2\n1 "a"\n2 "b"\n1 2\n', "line 4: the node 1 is declared twice"),
         ("*Vertices 2\n*Events\n", "not supported"),
         ("*Vertices 1\n*Arcs\n*Network next\n", "second network"),
         ("*Vertices 2000000000\n*Arcs\n1 2\n", "past the limit"),

@@ -123,6 +123,60 @@ def test_a_header_of_unknown_words_is_no_edge_in_silence(header, table, read):
     assert read(content, header=False).matrix.sum() == pairs.total() + 1
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "user1,user2\nuser3,user4\nuser4,user15\n",
+        "node_a node_b\nnode_c node_d\n",
+        "src1,dst1\nsrc2,dst2\n",
+        "src/a.c\ttarget/a.o\nsrc/b.c\ttarget/b.o\n",
+        "parent,child\n" + "".join(f"a{k},b{k}\n" for k in range(2500)) + "child,toy\n",
+    ],
+    ids=["numbers", "letters", "sides", "paths", "far down"],
+)
+def test_a_first_edge_is_no_header_in_silence(content, read):
+    rows = content.count("\n")
+    for columns in (None, (0, 1)):
+        with pytest.warns(UserWarning, match="line 1: .* may be an edge; .* `header`"):
+            assert read(content, columns=columns).matrix.nnz == rows - 1
+    assert read(content, header=True).matrix.nnz == rows - 1
+    assert read(content, header=False, columns=(0, 1)).matrix.nnz == rows
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "user1,user2,times\nuser3,user4,5\n",
+        "User1,User2\nuser3,user4\n",
+        "source_id,target_id\nsource_1,target_2\n",
+        "# user1 user2\nuser3 user4\n",
+    ],
+)
+def test_titles_that_stand_out_from_ids_of_the_same_words(content, read):
+    assert read(content).matrix.nnz == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("1 2\n2 3\n", {"weights": 1}),
+        ("7 1 2\n9 2 3\n", {"weights": 0}),
+        ("u,v,w\n1,2,3\n", {"weights": "v"}),
+        ("1 2 3\n", {"weights": 2, "columns": (0, 2)}),
+        ("p sp 3 1\na 1 2 7\n", {"weights": 2}),
+        (",source,target\n0,5,6\n1,6,7\n", {"weights": True}),
+        ("id,source,target\n0,5,6\n1,6,7\n", {"weights": True}),
+    ],
+)
+def test_ids_are_never_taken_for_weights(content, options, read):
+    with pytest.raises(ValueError, match=r"is an end of the edges|no column for them"):
+        read(content, **options)
+
+
+def test_weights_before_the_ends(read):
+    assert edges(read("cost,source,target\n4,5,6\n", weights=True)) == {(5, 6): 4}
+
+
 def test_a_first_edge_that_touches_no_other(read):
     assert read("".join(f"a{k} b{k}\n" for k in range(30))).matrix.nnz == 30
     with pytest.warns(UserWarning, match="may be a header"):

@@ -11,6 +11,7 @@ import pickle
 import tarfile
 import threading
 import tracemalloc
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -119,3 +120,14 @@ def test_a_pipe_is_read_once_and_under_the_limit(tmp_path):
     assert edges(piped(2**17)) == {(1, 2): 2**17}
     with pytest.raises(ValueError, match="expands"):
         piped(2**21)
+
+
+@pytest.mark.usefixtures("small_allowance")
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_file_whose_readers_share_one_position(pack, tmp_path, monkeypatch):
+    """As /dev/stdin is on macOS, when the shell gives it a file."""
+    (path := tmp_path / "stdin").write_bytes(pack(b"1 2\n" * 2**17))
+    with path.open("rb") as shared, monkeypatch.context() as patch:
+        patch.setattr(Path, "open", lambda _, mode: os.fdopen(os.dup(shared.fileno()), mode))
+        graph = cbm.read_graph(path)
+    assert edges(graph) == {(1, 2): 2**17}

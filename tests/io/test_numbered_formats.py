@@ -55,6 +55,11 @@ def test_matrix_markets_corners(read):
         assert edges(read("3 3 2\n2 1\n3 1\n")) == {(2, 1): 1, (3, 1): 1}
 
 
+def test_a_symmetric_matrix_that_lists_both_triangles(read):
+    with pytest.warns(UserWarning, match="both triangles"):
+        read(MTX.replace("general", "symmetric") + "2 2 2\n1 2 5\n2 1 5\n")
+
+
 def test_matrix_market_with_its_sizes_in_a_comment(read):
     start = "%%MatrixMarket matrix coordinate pattern symmetric\n% 1 2 3\n%4 4 2\n2 1\n"
     graph = read(start + "3 3\n")
@@ -136,6 +141,7 @@ def test_dimacs_cost_flows(read):
         (MTX + "2 2 2\n1 1 1\n3 1 1\n", "(?i)line 4"),
         (MTX + "2 2 1\n1 1 2,5\n", "line 3: the value '2,5'"),
         (MTX + "2 2 1\n1 1 2-5\n", "line 3: the value '2-5'"),
+        (MTX + "2 2 1\n1 1 1e999\n", "too large"),
         (MTX + "2 2 1\n2 1e0 3\n", "line 3: the index '1e0'"),
         (MTX + "2 2 2\n1 1 1\n", "truncated"),
         (ARRAY + "2 1\n1 2\n", "line 3"),

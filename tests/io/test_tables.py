@@ -88,6 +88,19 @@ def test_networkxs_comments_tell_its_adjacency_lists(read, rng, tmp_path):
     assert edges(read(comments + "1 2 0.5\n2 3 0.5\n")) == {(1, 2): 1, (2, 3): 1}
 
 
+def test_networkxs_lists_may_all_be_of_one_length(read, tmp_path):
+    network = nx.complete_graph([2, 0, 1], nx.DiGraph)
+    nx.write_adjlist(network, tmp_path / "lists")
+    assert_same_network(read((tmp_path / "lists").read_bytes()), network)
+
+
+def test_edges_that_lost_their_line_ends(read):
+    with pytest.warns(UserWarning, match="the only row.* 6 fields"):
+        read("1 2 2 3 3 1")
+    with pytest.raises(ValueError, match="holds no edge"):
+        read("source,target 1,2 2,3 3,1")
+
+
 def test_notations_that_would_pass_for_other_edges(read):
     with pytest.raises(ValueError, match="attributes in place of a target"):
         read("\n".join(nx.generate_multiline_adjlist(nx.DiGraph(["ab", "bc", "ca"]))))
@@ -95,6 +108,18 @@ def test_notations_that_would_pass_for_other_edges(read):
         read("\n".join(nx.generate_edgelist(nx.grid_2d_graph(2, 2))))
     with pytest.raises(ValueError, match="LGL"):
         read("# 1\n2 5\n3 5\n# 2\n3 7\n", "graph.lgl")
+
+
+@pytest.mark.parametrize(
+    "form", ["0;1;{}\n1;0;1\n", ";a;b\na;0;{}\nb;1;0\n"], ids=["list", "matrix"]
+)
+def test_a_comma_is_decimal_unless_it_could_set_off_thousands(form, read):
+    options = {"weights": 2} if form.startswith("0") else {}
+    for text, weight in [("-0,125", -0.125), ("1234,125", 1234.125), ("1,25", 1.25)]:
+        assert read(form.format(text), **options).matrix[0, 1] == weight
+    for text in ("1,234", "-123,456"):
+        with pytest.raises(ValueError, match=f"the weight '{text}'"):
+            read(form.format(text), **options)
 
 
 def test_decimal_commas_in_uneven_rows_are_no_delimiter(read):
@@ -131,6 +156,7 @@ def test_adjacency_lists_of_other_kinds(read):
     [
         "1: 2 3\n",
         "1:2 3\n",
+        "1 2:0.5 3:0.2\n",
         "a -> b c\n",
         "1\t2,3\n",
         "a\tb c\nb\ta\nc\n",
@@ -187,6 +213,9 @@ def test_labelled_matrices_of_other_kinds(read):
         ";a;b;\na;0;2;\nb;3;0;\n",
     ):
         assert cells(read(content)) == expected
+    assert cells(read(":a:b\na:0:2\nb:3:0\n", delimiter=":", header=True)) == expected
+    with pytest.raises(ValueError, match="labelled matrix, to which header=False"):
+        read(";a;b\na;0;1\nb;0;0\n", header=False)
     with pytest.raises(ValueError, match="states 3 rows of a matrix, but 2"):
         read(";a;b;c\na;0;1;0\nb;0;0;1\n")
     with pytest.raises(ValueError, match="labelled matrix, to which undirected=True"):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from cbm_torch.io.options import Options
 from cbm_torch.io.tables.body import ABSENT, Layout
 from cbm_torch.io.tables.columns import Profile, profiles
-from cbm_torch.io.tables.ends import chosen_ends, column_index, ends_by_data, ends_by_titles
+from cbm_torch.io.tables.ends import chosen_ends, chosen_weights, ends_by_data, ends_by_titles
 from cbm_torch.io.tables.header import commented_header, find_header, titles_of
 from cbm_torch.io.tables.remarks import Stated, stated_in
 from cbm_torch.io.tables.rows import (
@@ -36,13 +36,15 @@ class Dialect(NamedTuple):
     rows: list[Row]  # the first edges
     columns: list[Profile]  # of those rows, if they hold more than the ends
     is_sure: bool  # of the ends, which are otherwise the first two columns
+    header: Row | None  # unless it is a comment
 
 
 def sniff(top: Top, options: Options) -> Dialect:
     stated = stated_in(top.remarks)
     is_konect = bool(stated.weights)
     delimiter = options.delimiter or top.stated_delimiter or _delimiter(top, is_konect)
-    header, rows = find_header(split(top.data, delimiter), options)
+    found, rows = find_header(split(top.data, delimiter), options)
+    header = found
     if header is None:
         bare = [(number, text.lstrip("#%/ \t")) for number, text in top.remarks]
         header = commented_header(split(bare, delimiter), rows, options)
@@ -83,7 +85,7 @@ def sniff(top: Top, options: Options) -> Dialect:
         comments=options.comments,
         id_limit=options.num_nodes,
     )
-    return Dialect(layout, skipped_lines, stated, titles, rows, columns, ends is not None)
+    return Dialect(layout, skipped_lines, stated, titles, rows, columns, ends is not None, found)
 
 
 def _delimiter(top: Top, is_konect: bool) -> str:
@@ -125,9 +127,4 @@ def _weight_column(
         return 2
     if weights is None:
         weights = stated.weights not in ("", "unweighted") or (has_types and "weight" in titles)
-    if weights is False:
-        return ABSENT
-    if weights is True:
-        others = (column for column in (2, 3, 1, 0) if column not in ends and column < fields)
-        weights = "weight" if "weight" in titles else next(others, 2)
-    return column_index("weights", weights, titles, fields)
+    return ABSENT if weights is False else chosen_weights(weights, titles, fields, ends)

@@ -15,11 +15,13 @@ from cbm_torch.io.tables.body import ABSENT
 from cbm_torch.io.tables.columns import Kind
 from cbm_torch.io.tables.dialect import Dialect
 from cbm_torch.io.tables.ends import ADVICE
+from cbm_torch.io.tables.header import may_be_an_edge
 from cbm_torch.io.tables.rivals import has_rivals
-from cbm_torch.io.tables.rows import FEW_ROWS, MANY_ROWS, NUMBER, mostly_text, usual_width
+from cbm_torch.io.tables.rows import FEW_ROWS, MANY_ROWS, NUMBER, is_count, mostly_text, usual_width
 from cbm_torch.io.tables.titles import are_two_kinds, is_row_id, named_ends
 
 _FEW_EDGES = 0.01  # as a share of all
+_MANY_FIELDS = 5  # more than the ends, a weight and a time
 ADJACENCY_ADVICE = 'if each row lists a node and its neighbours, give format="adjlist"'
 
 
@@ -41,7 +43,18 @@ def doubts(dialect: Dialect, edges: Edges, options: Options) -> Iterator[str]:
             "is read as an edge, but its names recur nowhere, and it may be a header; say which "
             "with the option `header`"
         )
+    if dialect.header and _lost_its_first_edge(dialect, edges, options):
+        yield dialect.header.remark(
+            "is read as a header, but its titles are like the ids below, and it may be an edge; "
+            "say which with the option `header`"
+        )
     if options.columns:
+        return
+    if len(edges.sources) == 1 and not titles and layout.fields >= _MANY_FIELDS:
+        yield rows[0].remark(
+            f"is the only row, and is read as one edge, from two of its {layout.fields:,} fields; "
+            f"if its line ends were lost, restore them; or else {ADVICE}; {ADJACENCY_ADVICE}"
+        )
         return
     if _is_like_a_matrix(dialect):
         yield (
@@ -82,7 +95,7 @@ def _is_like_a_matrix(dialect: Dialect) -> bool:
     if dialect.is_sure or mostly_text(rows, dialect.layout.source, dialect.layout.target):
         return False
     only_bits = all(field in ("0", "1") for row in rows for field in row.fields)
-    return width >= max(len(rows), 5) or (only_bits and width == len(rows) > 2)
+    return width >= max(len(rows), _MANY_FIELDS) or (only_bits and width == len(rows) > 2)
 
 
 def _starts_with_titles(dialect: Dialect, edges: Edges) -> bool:
@@ -96,6 +109,14 @@ def _starts_with_titles(dialect: Dialect, edges: Edges) -> bool:
     ends = dialect.layout.source, dialect.layout.target
     first, *others = ({_spelling(row.cell(k)) for k in ends} for row in dialect.rows)
     return bool(is_alone[1:].mean() < _FEW_EDGES) or all(map(first.isdisjoint, others))
+
+
+def _lost_its_first_edge(dialect: Dialect, edges: Edges, options: Options) -> bool:
+    is_stated = options.header or any(isinstance(c, str) for c in options.columns or ())
+    if is_stated or isinstance(options.weights, str) or not (dialect.header and edges.names):
+        return False
+    ends = dialect.layout.source, dialect.layout.target
+    return may_be_an_edge(dialect.header, dialect.rows, ends, edges.names)
 
 
 def _spelling(name: str) -> tuple[bool, ...]:
@@ -120,7 +141,7 @@ def _starts_with_sizes(dialect: Dialect, edges: Edges, options: Options) -> bool
     is_settled = options.format or options.header is not None or dialect.titles
     if is_settled or dialect.stated.edges or edges.names is not None or others < FEW_ROWS:
         return False
-    if not all(field.isascii() and field.isdigit() and len(field) < 19 for field in first.fields):
+    if not all(map(is_count, first.fields)):
         return False
     *sizes, count = map(int, first.fields)
     highest = int(edges.sources[1:].max()), int(edges.targets[1:].max())

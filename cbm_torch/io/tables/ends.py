@@ -3,13 +3,13 @@
 from cbm_torch.io.options import Column, Options
 from cbm_torch.io.tables.columns import Kind, Profile
 from cbm_torch.io.tables.rows import Row
-from cbm_torch.io.tables.titles import Ends, named_ends, paired_ends
+from cbm_torch.io.tables.titles import Ends, is_row_id, named_ends, paired_ends
 
 ADVICE = "say which with the option columns=(source, target)"
 _HIGHEST_RATING = 10
 
 
-def column_index(option: str, column: Column, titles: list[str], fields: int) -> int:
+def _column_index(option: str, column: Column, titles: list[str], fields: int) -> int:
     if isinstance(column, str):
         if column.lower() not in titles:
             raise ValueError(f"{option}: {column!r} is not among the header's titles, {titles}")
@@ -20,10 +20,27 @@ def column_index(option: str, column: Column, titles: list[str], fields: int) ->
 
 
 def chosen_ends(columns: tuple[Column, Column], titles: list[str], fields: int) -> Ends:
-    source, target = (column_index("columns", column, titles, fields) for column in columns)
+    source, target = (_column_index("columns", column, titles, fields) for column in columns)
     if source == target:
         raise ValueError(f"columns={columns!r} names one column twice")
     return source, target
+
+
+def chosen_weights(weights: Column | bool, titles: list[str], fields: int, ends: Ends) -> int:
+    """True stands for the title `weight`, or else the likeliest column that is no end."""
+    if weights is True and "weight" in titles:
+        weights = "weight"
+    elif weights is True:
+        likely = (2, 3, 1) if titles and is_row_id(titles[0]) else (2, 3, 1, 0)
+        if not (spare := [k for k in likely if k < fields and k not in ends]):
+            raise ValueError("weights=True, but the rows have no column for them")
+        weights = spare[0]
+    if (column := _column_index("weights", weights, titles, fields)) in ends:
+        raise ValueError(
+            f"weights={weights!r} is an end of the edges, which are read from the columns "
+            f"{ends[0]} and {ends[1]}, counted from 0"
+        )
+    return column
 
 
 def ends_by_titles(header: Row, titles: list[str]) -> Ends | None:

@@ -8,7 +8,7 @@ from collections import Counter
 
 from cbm_torch.io.options import Options
 from cbm_torch.io.tables.rows import NO_VALUE, NUMBER, Row, mostly_text, trimmed, usual_width
-from cbm_torch.io.tables.titles import are_roles, are_two_kinds, named_ends
+from cbm_torch.io.tables.titles import Ends, are_roles, are_two_kinds, named_ends
 
 _TITLE_ROWS = 20
 _PANDAS_TITLES = ["", "0", "1"], ["", "0", "1", "2"]  # for an array of edges; more may be a matrix
@@ -44,6 +44,21 @@ def titles_of(header: Row | None, rows: list[Row]) -> list[str]:
     if named_ends(titles):
         raise header.error("has fewer titles than the rows below have fields")
     return []
+
+
+def may_be_an_edge(header: Row, rows: list[Row], ends: Ends, names: list[str]) -> bool:
+    """Whether only its words made it a header, and those are among the `names` or like the ids."""
+    if not header.fields[0] or _heads_numbers(header, rows):
+        return False
+    titles = {header.cell(k) for k in ends}
+    families = {_family(row.cell(k)) for row in rows for k in ends}
+    return not (titles.isdisjoint(names) and families.isdisjoint(map(_family, titles)))
+
+
+def _family(name: str) -> str:
+    """What user1 has in common with user27, node_a with node_c, and src/a.c with src/b.c."""
+    stem = re.sub("[0-9]+", "0", "".join(name.partition("/")[:2]))
+    return re.sub(r"(?<=[\W_])[A-Za-z]$|(?<=[a-z])[A-Z]$", "a", stem)
 
 
 def _rows_above_edges(rows: list[Row], options: Options) -> int:

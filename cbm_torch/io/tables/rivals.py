@@ -18,8 +18,6 @@ def has_rivals(dialect: Dialect, edges: Edges, bipartite: bool) -> bool:
     layout = dialect.layout
     if len(dialect.columns) < layout.target + 2:
         return False
-    if layout.weight in (layout.source, layout.target):
-        return True
     table = _Table(dialect, edges, bipartite)
     if not (table.source.may_be_ids and table.target.may_be_ids):
         # Ids may look like times or fractions, but then those of both ends do.

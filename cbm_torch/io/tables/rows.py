@@ -151,6 +151,11 @@ def mostly_text(rows: list[Row], *columns: int) -> bool:
     return 2 * sum(row.has_numbers(*columns) for row in rows) < len(rows)
 
 
+def is_count(field: str) -> bool:
+    """Digits alone, and few enough to fit in 64 bits."""
+    return field.isascii() and field.isdigit() and len(field) < 19
+
+
 def is_code(field: str) -> bool:
     """Digits that must stay text: with leading zeros, or too many for 64 bits."""
     if not (field.isascii() and field.isdigit()) or field == "0":

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 Ends = tuple[int, int]
 
-_MOST_TITLES = 256  # a longer row is a matrix's or a list's
+_MOST_TITLES = 4096  # a longer row is a matrix's or a list's
 _FILLER = r"node|vertex|user|name|index|id"
 # Titles of an edge's two ends, once fillers and punctuation are gone.
 _CLEAR_PAIR = r"(source|src).*|from|origin|sender", r"(target|tgt|dst|dest).*|to|receiver|recipient"
@@ -63,6 +63,7 @@ _ITEM = (
 
 def named_ends(titles: list[str]) -> Ends | None:
     """The columns of source and target, if the titles are such that no edge would pass for them."""
+    titles = titles[:_MOST_TITLES]
     words = [re.sub(f"{_FILLER}|[^a-z0-9]", "", title.lower()) for title in titles]
     if ends := _numbered_pair(titles, words):
         return ends
@@ -71,13 +72,13 @@ def named_ends(titles: list[str]) -> Ends | None:
         return clear
     if tuple(words[:2]) in _LEADING_PAIRS:
         return 0, 1
-    titles = titles[:_MOST_TITLES]
     plain = [*map(_plain, titles)]
     return _sides_of_a_node(plain) or _triple(plain) or _leading_pair(titles) or clear
 
 
 def paired_ends(titles: list[str]) -> Ends | None:
     """The same for titles known to be a header, where protein1 and protein2 are enough."""
+    titles = titles[:_MOST_TITLES]
     plain = [*map(_plain, titles)]
     ends = _leading(titles)
     if ends is None:
