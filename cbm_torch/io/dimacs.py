@@ -98,7 +98,8 @@ def _links_alone(data: bytes, start: int, letter: bytes) -> bytes:
 def _undirected(edges: Edges, nodes: int, stated: int) -> sp.csr_array:
     """An edge may be listed once or from both ends, and the header may count either."""
     listed, found = edges.matrix((nodes, nodes)), len(edges.sources)
-    is_listed = listed.astype(bool)
+    # An edge of weight 0 is listed too.
+    is_listed = replace(edges, weights=None).matrix((nodes, nodes)).astype(bool)
     both = is_listed.multiply(is_listed.T)
     returns = sp.triu(both, 1).nnz
     if stated != found - returns and not (returns == 0 and counts_both_ways(stated, found)):

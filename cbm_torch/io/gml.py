@@ -14,7 +14,7 @@ from cbm_torch.io.declared import Declared, weight_names, weight_of
 from cbm_torch.io.faults import CutShort, shown
 from cbm_torch.io.graph import Graph
 from cbm_torch.io.options import Options
-from cbm_torch.io.tables.rows import NUMBER
+from cbm_torch.io.tables.rows import LOCAL_NUMBER
 from cbm_torch.io.text import Text, decoded
 
 # Most of a file is short lists of bare words. Each is taken with its key as one token, for speed.
@@ -73,6 +73,7 @@ class _Weights:
         for key in self._keys:
             if (value := edge.get(key)) is None:
                 continue
+            value = value.strip()
             if key != self._keys[0] and not _is_like_a_number(value):
                 self._line_of_text = self._line_of_text or edge.line
                 return None
@@ -93,8 +94,7 @@ class _Weights:
 
 
 def _is_like_a_number(value: str) -> bool:
-    plain = value.strip().lower().replace(",", ".")
-    return bool(NUMBER.fullmatch(plain)) or plain.lstrip("+-") in _NOT_FINITE
+    return bool(LOCAL_NUMBER.fullmatch(value)) or value.lower().lstrip("+-") in _NOT_FINITE
 
 
 def is_in(text: Text) -> bool:

@@ -10,7 +10,7 @@ from cbm_torch.io.declared import weight_of
 from cbm_torch.io.faults import check_count, shown
 from cbm_torch.io.graph import Graph, as_ids, restated
 from cbm_torch.io.options import Options
-from cbm_torch.io.tables.rows import BLANKS, MARKS, NUMBER, Row, Top, split, trimmed
+from cbm_torch.io.tables.rows import BLANKS, LOCAL_NUMBER, MARKS, Row, Top, split, trimmed
 from cbm_torch.io.tables.titles import named_ends
 from cbm_torch.io.text import Text, decode_names
 
@@ -74,19 +74,19 @@ def _start(text: Text, options: Options) -> tuple[Row, str, int] | None:
 
 def _are_cells(header: Row, rows: list[Row], width: int) -> bool:
     titles, labels = header.fields[-width:], [row.fields[0] for row in rows]
-    cells = [cell.replace(",", ".") or "0" for row in rows for cell in row.fields[1:]]
-    if not all(map(NUMBER.fullmatch, cells)):
+    cells = [cell or "0" for row in rows for cell in row.fields[1:]]
+    if not all(map(LOCAL_NUMBER.fullmatch, cells)):
         return False
     if not all(titles) or len({*titles}) < width or len({*labels}) < len(labels):
         return False
     is_headed = not header.fields[0] or (len(header.fields) == width and '"' in header.text)
-    are_numbers = all(map(NUMBER.fullmatch, titles))
+    are_numbers = all(map(LOCAL_NUMBER.fullmatch, titles))
     if {*labels} <= {*titles}:
         # pandas gives an edge list without titles the same labels, but not as many rows as columns.
         is_square = labels == titles[: len(labels)] and len(labels) >= min(width, _ROWS // 2) > 2
         return not are_numbers or (is_headed and is_square)
-    zeros = sum(float(cell) == 0 for cell in cells)
-    is_named = not are_numbers and not any(map(NUMBER.fullmatch, labels))
+    zeros = sum(float(cell.replace(",", ".")) == 0 for cell in cells)
+    is_named = not are_numbers and not any(map(LOCAL_NUMBER.fullmatch, labels))
     is_sparse = width > 2 and 3 * zeros >= len(cells)
     return is_headed and is_named and is_sparse and not named_ends(titles)
 

@@ -71,7 +71,7 @@ def gml(*attributes):
 def test_gmls_value_is_a_weight_only_where_it_can_be(read):
     assert read(gml('value "cites"', "value [ a 1 ]")).matrix.data.tolist() == [1, 1]
     assert read(gml('value "cites"', "weight 3 value 4")).matrix.data.tolist() == [1, 3]
-    assert read(gml('value "2.5"', "")).matrix.data.tolist() == [2.5, 1]
+    assert read(gml('value " 2.5"', "")).matrix.data.tolist() == [2.5, 1]
     mixed = gml("weight 2 value 1999", "value 2001")
     assert read(mixed, weights="weight").matrix.data.tolist() == [2, 1]
     assert read(mixed, weights="value").matrix.data.tolist() == [1999, 2001]

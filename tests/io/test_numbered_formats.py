@@ -123,6 +123,12 @@ def test_dimacs_edges(line, ways, read, rng):
         assert_same_network(graph, network, weight="weight" if "\t" in line else None)
 
 
+def test_a_dimacs_edge_of_weight_zero_is_listed_like_any_other(read):
+    assert read("p edge 2 1\ne 1 2 0\ne 2 1 0\n").matrix.sum() == 0
+    with pytest.raises(ValueError, match="different weights"):
+        read("p edge 2 2\ne 1 2 0\ne 2 1 3\n")
+
+
 def test_dimacs_cost_flows(read):
     content = "p min 3 1\nn 1 4\nn 2 -4\na 1 2 0 4 7\n"
     with pytest.warns(UserWarning, match="from 3 to 5"):

@@ -115,11 +115,25 @@ def test_notations_that_would_pass_for_other_edges(read):
 )
 def test_a_comma_is_decimal_unless_it_could_set_off_thousands(form, read):
     options = {"weights": 2} if form.startswith("0") else {}
-    for text, weight in [("-0,125", -0.125), ("1234,125", 1234.125), ("1,25", 1.25)]:
-        assert read(form.format(text), **options).matrix[0, 1] == weight
-    for text in ("1,234", "-123,456"):
-        with pytest.raises(ValueError, match=f"the weight '{text}'"):
-            read(form.format(text), **options)
+    for cell, weight in [("-0,125", -0.125), ("1234,125", 1234.125), ("1,25", 1.25)]:
+        assert read(form.format(cell), **options).matrix[0, 1] == weight
+    for cell in ("1,234", "-123,456"):
+        with pytest.raises(ValueError, match=f"the weight '{cell}'"):
+            read(form.format(cell), **options)
+
+
+@pytest.mark.parametrize("cell", ["0,5", "1.234,5", "<0.001", "12%", "#N/A"])
+def test_a_first_edge_with_an_odd_number_is_no_header(cell, read):
+    assert edges(read(f"a;b;{cell}\nc;d;1\nd;e;2\n", columns=(0, 1))).keys() == {
+        ("a", "b"),
+        ("c", "d"),
+        ("d", "e"),
+    }
+
+
+@pytest.mark.parametrize("cell", ["0,5", "NA", "", "#DIV/0!"])
+def test_a_header_above_decimal_commas_or_gaps_is_no_edge(cell, read):
+    assert read(f"von;nach;wert\na;b;{cell}\nb;c;1\n").ids.tolist() == ["a", "b", "c"]
 
 
 def test_decimal_commas_in_uneven_rows_are_no_delimiter(read):

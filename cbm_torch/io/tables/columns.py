@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from cbm_torch.io.tables.rows import NO_VALUE, NUMBER, WHOLE_NUMBER, Row, is_code, usual_width
+from cbm_torch.io.tables.rows import LOCAL_NUMBER, NO_VALUE, WHOLE_NUMBER, Row, is_code, usual_width
 from cbm_torch.io.tables.titles import is_measure
 
 _MOST_COLUMNS = 32
@@ -62,7 +62,7 @@ def _profile(cells: list[str], title: str) -> Profile:
     values = frozenset(cells)
     if values and all(map(_DATE.fullmatch, values)):
         return Profile(Kind.DATES, values)
-    if any(map(is_code, values)) or not all(NUMBER.fullmatch(v.replace(",", ".")) for v in values):
+    if any(map(is_code, values)) or not all(map(LOCAL_NUMBER.fullmatch, values)):
         return Profile(Kind.MEASURES if is_measure(title) else Kind.NAMES, values)
     if not values or not all(map(WHOLE_NUMBER.fullmatch, values)):
         return Profile(Kind.MEASURES, values)

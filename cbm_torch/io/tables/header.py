@@ -7,11 +7,12 @@ import re
 from collections import Counter
 
 from cbm_torch.io.options import Options
-from cbm_torch.io.tables.rows import NO_VALUE, NUMBER, Row, mostly_text, trimmed, usual_width
+from cbm_torch.io.tables.rows import LOCAL_NUMBER, NO_VALUE, Row, mostly_text, trimmed, usual_width
 from cbm_torch.io.tables.titles import Ends, are_roles, are_two_kinds, named_ends
 
 _TITLE_ROWS = 20
 _PANDAS_TITLES = ["", "0", "1"], ["", "0", "1", "2"]  # for an array of edges; more may be a matrix
+_FIGURE = re.compile(r"\W*\d[\W\d]*")  # such as 1.234,5 or <0.01, which is no title
 _EITHER = "may be a header or an edge; say which with the option `header`"
 
 
@@ -176,9 +177,17 @@ def _names_roles(row: Row, rest: list[Row]) -> bool:
 
 def _heads_numbers(row: Row, rest: list[Row]) -> bool:
     """Whether it has a word above a column of numbers."""
-    return bool(rest) and any(
-        field.lower() not in NO_VALUE
-        and not row.has_numbers(column, pattern=NUMBER)
-        and all(other.has_numbers(column, pattern=NUMBER) for other in rest)
+    return any(
+        _is_word(field) and _are_numbers([other.cell(column) for other in rest])
         for column, field in enumerate(row.fields)
     )
+
+
+def _is_word(cell: str) -> bool:
+    return not (cell.lower() in NO_VALUE or LOCAL_NUMBER.fullmatch(cell) or _FIGURE.fullmatch(cell))
+
+
+def _are_numbers(cells: list[str]) -> bool:
+    """Up to half may be missing."""
+    filled = [cell for cell in cells if cell.lower() not in NO_VALUE]
+    return 2 * len(filled) >= len(cells) > 0 and all(map(LOCAL_NUMBER.fullmatch, filled))

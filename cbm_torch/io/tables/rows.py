@@ -12,12 +12,15 @@ from cbm_torch.io.text import Line
 BLANKS = " "
 MARKS = ("\t", ";", ",", "|")
 NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+LOCAL_NUMBER = re.compile(NUMBER.pattern.replace(r"\.", "[.,]"), re.ASCII)  # 0.5 or 0,5
 WHOLE_NUMBER = re.compile(r"[+-]?\d+(\.0*)?|[+-]?\d(\.\d*)?[eE]\+?\d+", re.ASCII)
-NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "inf", "-inf", "-", "?")
+_FAILED_FORMULAS = ("#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!")
+_PLACEHOLDERS = ("", "na", "n/a", "nan", "null", "none", "inf", "-inf", "-", "?")
+NO_VALUE = (*_PLACEHOLDERS, *map(str.lower, _FAILED_FORMULAS))
 # Fewer rows than the first show no pattern, and a pattern in as many as the second is no accident.
 FEW_ROWS, MANY_ROWS = 3, 20
 _STATED_DELIMITER = re.compile(r"sep=([,;|\t ])")  # as Excel writes it
-_COMMENT = re.compile(r"[ \t]*(#(?!N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!)|%|//)")
+_COMMENT = re.compile(rf"[ \t]*(?!{'|'.join(map(re.escape, _FAILED_FORMULAS))})(#|%|//)")
 _OPENS_A_CELL = re.compile(r'(^|[\t;,|])"[^"]*$')
 _CLOSES_A_CELL = re.compile(r'[^"]*"([\t;,|]|\s*$)')
 _STAND_IN = "\x1f"  # for a long delimiter, which the csv module cannot take
