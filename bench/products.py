@@ -1,11 +1,12 @@
 """D^-1/2 (A + I) D^-1/2 X in float32, against the fastest product that comes with torch."""
 
+import statistics
 from functools import partial
 
 import torch
 
 import cbm_torch as cbm
-from bench import harness
+from bench import harness, plots
 from cbm_torch._core import pool
 from cbm_torch._ops import kernel
 from cbm_torch.cli import timing
@@ -53,6 +54,9 @@ def summarise(report: harness.Report, results: dict[str, list[Times]]) -> None:
     for title, group in groups.items():
         if group:
             report.line(f"- {title}: {harness.summary(t['stock'] / t[OURS] for t in group)}")
+    gains = {name: [t["stock"] / t[OURS] for t in times] for name, times in results.items()}
+    rows = dict(sorted(gains.items(), key=lambda row: -statistics.median(row[1])))
+    plots.gains(rows, "The sparse product alone", "each width", report.path.with_suffix(".png"))
 
 
 def main() -> None:

@@ -4,14 +4,13 @@ import argparse
 import statistics
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
+from itertools import chain
 
-import matplotlib.pyplot as plt
 import torch
 from torch import nn
 
 import cbm_torch as cbm
-from bench import harness, tasks
+from bench import harness, plots, tasks
 from cbm_torch.cli import timing
 
 WRITTEN, CSR, COMPILED, OURS = "As written", "On CSR", "Compiled", "cbm-torch"
@@ -101,23 +100,6 @@ def peak(make: Callable[[], Trainer]) -> int:
     return harness.peak_memory(lambda: [trainer.step() for _ in range(COMPARED_LOSSES)])  # type: ignore[func-returns-value]
 
 
-def plot(gains: dict[str, dict[str, float]], path: Path) -> None:
-    figure, axes = plt.subplots(figsize=(7.5, 3.8), layout="constrained")
-    names = [step.replace("-", " ") for step in gains]
-    medians = [statistics.median(found.values()) for found in gains.values()]
-    axes.barh(names, medians, 0.6, color="#1769aa", label="median")
-    for place, found in enumerate(gains.values()):
-        label = None if place else "each graph"
-        axes.plot(list(found.values()), [place] * len(found), "o", color="#f0a202", label=label)
-        axes.annotate(f"   {medians[place]:.1f}×", (max(found.values()), place), va="center")
-    axes.axvline(1, color="black", linewidth=0.8, label="best stock")
-    axes.set(xlabel="times as fast", title="A whole training step, with accelerate(model)")
-    axes.margins(x=0.12)
-    axes.invert_yaxis()
-    axes.legend(frameon=False, loc="center right")
-    figure.savefig(path, dpi=110)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("steps", nargs="*", help=f"by default, all: {', '.join(tasks.STEPS)}")
@@ -133,17 +115,19 @@ def main() -> None:
     columns = [WRITTEN, CSR, *[COMPILED] * args.compile, OURS, "Times as fast", "First ten"]
     columns += ["Memory"] * args.memory
     report.table(f"Milliseconds a step, with dropout {args.dropout}", "Step", "Graph", *columns)
-    gains: dict[str, dict[str, float]] = {}
+    gains: dict[str, list[float]] = {}
     for step in args.steps or tasks.STEPS:
         make, graphs = tasks.STEPS[step]
         for graph in args.graphs or graphs:
             result = measure(make(graph, args.dropout), args)
             report.row(step, graph, *(result.get(column, "–") for column in columns))
-            gains.setdefault(step, {})[graph] = result["Times as fast"]
+            gains.setdefault(step, []).append(result["Times as fast"])
     report.line()
-    for step, found in gains.items():
-        report.line(f"- {step}: {harness.summary(found.values())}")
-    plot(gains, report.path.with_suffix(".png"))
+    for step, found in {**gains, "all": chain(*gains.values())}.items():
+        report.line(f"- {step}: {harness.summary(found)}")
+    rows = {step.replace("-", " "): found for step, found in gains.items()}
+    title = "A whole training step, with accelerate(model)"
+    plots.gains(rows, title, "each graph", report.path.with_suffix(".png"))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
 """A pytest plugin for builds that are slow to test: `-p sampling --sample N`.
 
-It keeps N cases of each test, skips those that start another Python or read real graphs, and fails
-the run unless every native operator was called.
+It keeps N cases of each test, and fails the run unless every native operator was called. It leaves
+out the tests that start another Python, read real graphs, or run torch's compiler.
 """
 
 import os
 import random
+import re
 from collections import defaultdict
 
 import pytest
@@ -45,11 +46,10 @@ def pytest_collection_modifyitems(config, items):
         runs_here = chosen.get("target", "baseline") in kernel.TARGETS and (
             chosen.get("backend") != "mkl" or kernel.HAS_MKL
         )
-        if runs_here:
+        if runs_here and not re.search("compile|opcheck", item.originalname):
             # Each instruction set and layout has its own kernels, so each gets its own sample.
-            cases[item.path, item.originalname, chosen.get("target"), chosen.get("layout")] += [
-                item
-            ]
+            group = item.path, item.originalname, chosen.get("target"), chosen.get("layout")
+            cases[group].append(item)
     count, draw = config.getoption("sample"), random.Random(0)
     kept = {item for group in cases.values() for item in draw.sample(group, min(count, len(group)))}
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
