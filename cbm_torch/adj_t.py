@@ -12,9 +12,8 @@ from typing import Any, NoReturn, overload
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from cbm_torch._compat import patches
+from cbm_torch._compat import patches, subclasses
 from cbm_torch._compat.pytree import register_tree
 from cbm_torch.matrix import PRODUCTS, CompressedMatrix, sparse_mm
 
@@ -47,9 +46,7 @@ class CompressedTensor(Tensor):
         patches.teach_dynamo_sparse_mm()
         # torch.vmap rebuilds its arguments around placeholders, which have no shape.
         shape = matrix.shape if isinstance(matrix.storage.structure.plan.parent, Tensor) else (0, 0)
-        tensor = Tensor._make_wrapper_subclass(
-            cls, shape, strides=(0, 0), dtype=torch.float32, device=torch.device("cpu")
-        )
+        tensor = subclasses.hollow(cls, shape, torch.float32, strides=(0, 0))
         tensor.matrix, tensor.attr, tensor.tied = matrix, attr, tied
         return tensor
 
@@ -146,8 +143,7 @@ class CompressedTensor(Tensor):
         if func in _PRODUCTS and len(args) >= 2 and isinstance(args[0], cls):
             return sparse_mm(args[0].matrix, *args[1:], **(kwargs or {}))
         if func.__name__ in ("__get__", "dim", "numel", "__len__", "is_floating_point", "cpu"):
-            with torch._C.DisableTorchFunctionSubclass():
-                return func(*args, **(kwargs or {}))
+            return subclasses.ask(func, args, kwargs or {})
         return _on_csr(func, args, kwargs)
 
     @classmethod
@@ -181,9 +177,7 @@ class StaleTensor(CompressedTensor):
 
     @staticmethod
     def __new__(cls, former: CompressedTensor) -> "StaleTensor":
-        tensor = Tensor._make_wrapper_subclass(
-            cls, former.size(), strides=(0, 0), dtype=torch.float32, device=torch.device("cpu")
-        )
+        tensor = subclasses.hollow(cls, former.size(), torch.float32, strides=(0, 0))
         tensor.former = former
         return tensor
 
@@ -238,12 +232,10 @@ def _on_csr(
     if isinstance(target, CompressedTensor):
         raise TypeError(f"a compressed adj_t cannot be changed in place, as {name} would")
 
-    def plain(value: object) -> object:
+    def plain(value: Tensor) -> Tensor:
         return _expanded(value, f"{name}()") if isinstance(value, CompressedTensor) else value
 
-    args, kwargs = pytree.tree_map(
-        plain, (args, kwargs or {}), is_leaf=lambda value: isinstance(value, Tensor)
-    )
+    args, kwargs = subclasses.map_tensors(plain, (args, kwargs or {}))
     return func(*args, **kwargs)
 
 
@@ -258,5 +250,6 @@ torch.serialization.add_safe_globals([StaleTensor])
 
 @cache
 def _teach_pyg() -> None:
+    patches.require()
     # Imported late, since PyG takes seconds to load.
     importlib.import_module("cbm_torch._pyg_data.hooks").install()

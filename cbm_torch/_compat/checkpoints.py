@@ -5,10 +5,18 @@ from contextlib import AbstractContextManager, nullcontext
 
 import torch
 
+from cbm_torch._compat.ties import WATCHING
+
+_top_hooks: Callable[[bool], tuple[object, object] | None] = WATCHING.take(
+    "torch._C._autograd:_top_saved_tensors_default_hooks",
+    lambda _: None,
+    lambda ask: (hooks := ask(True)) is None or callable(hooks[0]),
+)
+
 
 def saving_hook() -> object:
     """What packs tensors that are saved for the backward pass, or None."""
-    hooks = torch._C._autograd._top_saved_tensors_default_hooks(True)
+    hooks = _top_hooks(True)
     return hooks and hooks[0]
 
 
@@ -21,7 +29,7 @@ def outside_unless(hook: object) -> AbstractContextManager[object]:
 
 def repeat_within(hook: object, context: Callable[[], AbstractContextManager[None]]) -> bool:
     """If the hook is a checkpoint's, has its second run enter the context. False if it cannot."""
-    if getattr(hook, "__module__", None) != "torch.utils.checkpoint":
+    if not str(getattr(hook, "__module__", "")).startswith("torch.utils.checkpoint"):
         return True
     try:
         cells = dict(zip(hook.__code__.co_freevars, hook.__closure__, strict=True))  # type: ignore[attr-defined]

@@ -20,6 +20,17 @@ def borrowed() -> Iterator[Tensor]:
         torch.default_generator.set_state(state)
 
 
+@contextmanager
+def restored() -> Iterator[None]:
+    """Undoes the draws and seeding inside it, after an error too."""
+    with _lock:
+        state = torch.get_rng_state()
+        try:
+            yield
+        finally:
+            torch.set_rng_state(state)
+
+
 def _renew_lock() -> None:
     global _lock
     _lock = threading.RLock()

@@ -4,6 +4,7 @@ import importlib
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache, partial
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
@@ -31,6 +32,12 @@ def import_with_torch(name: str) -> None:
         importlib.import_module(name)
     else:
         after_import("torch", attempt)
+
+
+@cache
+def import_layers_with_pyg() -> None:
+    """Our layers bring shortcuts for PyG's, but nobody should wait for PyG who does not use it."""
+    after_import("torch_geometric", partial(importlib.import_module, "cbm_torch.nn"))
 
 
 class _Finder:

@@ -1,29 +1,85 @@
 """What torch is doing around a call: deriving, batching, tracing or checkpointing.
 
-torch has no public way to ask most of this, so the private ones are kept together here.
+torch has no public way to ask most of this. Should a private one break, its stand-in gives the
+answer that sends our operators down their most general path.
 """
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeGuard
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from types import SimpleNamespace
+from typing import Any, Protocol, TypeAlias, TypeGuard
 
 import torch
 from torch import Tensor
-from torch._functorch.autograd_function import VmapInfo
-from torch._functorch.utils import unwrap_dead_wrappers
-from torch.autograd import forward_ad, profiler
-from torch.utils._python_dispatch import _disable_current_modes
+from torch.autograd.forward_ad import unpack_dual
+from torch.func import debug_unwrap
+
+from cbm_torch._compat.ties import OPTIONAL, POOLING, WATCHING
 
 # What an autograd Function keeps between its passes. torch has no type with its members.
 Context: TypeAlias = Any
-# What its `vmap` rule is told: the size of the batch, and where each input has it.
-BatchInfo: TypeAlias = VmapInfo
+# Where each input of its `vmap` rule has the batch.
 Dims = tuple[int | None, ...]
+Switch = Callable[[], AbstractContextManager[object]]
+PLAIN_TYPES = Tensor, torch.nn.Parameter
 
-outside_torch_func = torch._C._DisableFuncTorch
+
+class BatchInfo(Protocol):
+    batch_size: int
+
+
+def can_enter(switch: Switch) -> bool:
+    with switch():
+        return True
+
+
+def _gives(kind: type) -> Callable[[Callable[[], object]], bool]:
+    return lambda ask: type(ask()) is kind
+
+
+outside_torch_func: Switch = WATCHING.take("torch._C:_DisableFuncTorch", nullcontext, can_enter)
+outside_modes: Switch = WATCHING.take("torch._C:DisableTorchFunction", nullcontext, can_enter)
+_outside_dispatch_modes: Switch = WATCHING.take(
+    "torch.utils._python_dispatch:_disable_current_modes", nullcontext, can_enter
+)
+with outside_torch_func(), outside_modes(), _outside_dispatch_modes():
+    _SAMPLE = torch.empty(0, device="cpu")
+_is_transformed = WATCHING.take(
+    "torch._C:_are_functorch_transforms_active", lambda: True, _gives(bool)
+)
+_dispatch_modes = WATCHING.take("torch._C:_len_torch_dispatch_stack", lambda: 1, _gives(int))
+_forward_ad = WATCHING.take(
+    "torch.autograd:forward_ad",
+    SimpleNamespace(_current_level=0),
+    lambda module: type(module._current_level) is int,
+)
 # The older vmap, which `jacobian(vectorize=True)` uses.
-is_legacy_batch = torch._C._functorch.is_legacy_batchedtensor
+is_legacy_batch: Callable[[Tensor], bool] = WATCHING.take(
+    "torch._C._functorch:is_legacy_batchedtensor",
+    lambda _: False,
+    lambda ask: ask(_SAMPLE) is False,
+)
+_is_view: Callable[[Tensor], bool] = OPTIONAL.take(
+    "torch:Tensor._is_view", lambda _: True, lambda ask: ask(_SAMPLE) is False
+)
+_profiler = OPTIONAL.take(
+    "torch.autograd:profiler",
+    SimpleNamespace(_is_profiler_enabled=True),
+    lambda module: type(module._is_profiler_enabled) is bool,
+)
+_is_tracing = OPTIONAL.take("torch._C:_is_tracing", torch.jit.is_tracing, _gives(bool))
+_tracer: Callable[[], object] = OPTIONAL.take(
+    "torch._C:_get_tracing_state", lambda: None, lambda ask: (ask() is not None) == _is_tracing()
+)
+_set_tracer: Callable[[object], None] = OPTIONAL.take(
+    "torch._C:_set_tracing_state", lambda _: None, lambda put: _is_tracing() or put(None) is None
+)
+_without_dead_wrappers: Callable[[tuple[object, ...]], tuple[object, ...]] | None = OPTIONAL.take(
+    "torch._functorch.utils:unwrap_dead_wrappers",
+    None,
+    lambda unwrap: unwrap((_SAMPLE, 0))[0] is _SAMPLE,
+)
 
 
 @contextmanager
@@ -35,7 +91,7 @@ def lasting_tensors() -> Iterator[None]:
 
 def makes_lasting_tensors() -> bool:
     """Whether an operator without gradients has no need of `lasting_tensors`."""
-    return not (torch.is_inference_mode_enabled() or torch._C._are_functorch_transforms_active())
+    return not (torch.is_inference_mode_enabled() or _is_transformed())
 
 
 def quick_apply(function: type[torch.autograd.Function]) -> Callable[..., Tensor]:
@@ -44,12 +100,14 @@ def quick_apply(function: type[torch.autograd.Function]) -> Callable[..., Tensor
     For a Function with `setup_context`, torch binds the arguments to the signature in each call,
     which takes longer than a small graph's product.
     """
-    native = super(torch.autograd.Function, function).apply  # type: ignore[misc]
+    native = getattr(super(torch.autograd.Function, function), "apply", None)
+    if native is None or _without_dead_wrappers is None:
+        return function.apply
 
     def apply(*arguments: object) -> Tensor:
-        if torch._C._are_functorch_transforms_active():
+        if _is_transformed():
             return function.apply(*arguments)
-        return native(*unwrap_dead_wrappers(arguments))
+        return native(*_without_dead_wrappers(arguments))
 
     return apply
 
@@ -60,16 +118,14 @@ def is_traced() -> bool:
 
 def is_eager() -> bool:
     """Whether no tracer, torch.func transform or forward-mode derivative is at work."""
-    return not (
-        is_traced() or torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-    )
+    return not (is_traced() or _is_transformed() or _forward_ad._current_level >= 0)
 
 
 def is_plain_tensor(value: object) -> TypeGuard[Tensor]:
     """A subclass may give any operation another meaning. Those of a compiler are its own affair."""
     if torch.compiler.is_compiling():
         return isinstance(value, Tensor)
-    return type(value) in (Tensor, torch.nn.Parameter)
+    return type(value) in PLAIN_TYPES
 
 
 def is_dense(value: object) -> TypeGuard[Tensor]:
@@ -85,11 +141,11 @@ def is_unobserved() -> bool:
     """Whether work that bypasses torch's dispatcher would be missed by nothing."""
     return not (
         torch.compiler.is_compiling()
-        or torch._C._is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-        or torch._C._len_torch_dispatch_stack()
-        or profiler._is_profiler_enabled
+        or _is_tracing()
+        or _is_transformed()
+        or _forward_ad._current_level >= 0
+        or _dispatch_modes()
+        or _profiler._is_profiler_enabled
     )
 
 
@@ -97,13 +153,13 @@ def may_overwrite(tensor: Tensor) -> bool:
     """Whether torch is sure to allow a change in place."""
     if tensor.is_inference():
         return torch.is_inference_mode_enabled() and tensor.is_contiguous()
-    is_guarded = tensor.requires_grad and (tensor.is_leaf or tensor._is_view())
+    is_guarded = tensor.requires_grad and (tensor.is_leaf or _is_view(tensor))
     return not is_guarded and 0 not in tensor.stride()
 
 
 def is_dispatch_watched() -> bool:
     """Whether a profiler, tracer or the like sees each operator through a dispatch mode."""
-    return torch._C._len_torch_dispatch_stack() > 0
+    return _dispatch_modes() > 0
 
 
 def is_recording_portably() -> bool:
@@ -116,13 +172,15 @@ def is_recording_portably() -> bool:
 @contextmanager
 def unrecorded() -> Iterator[None]:
     """Makes real tensors, which a tracer or an exporter then takes for constants."""
-    state = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    tracer = _tracer()
+    if tracer is not None:
+        _set_tracer(None)
     try:
-        with _disable_current_modes(), torch._C.DisableTorchFunction():
+        with _outside_dispatch_modes(), outside_modes():
             yield
     finally:
-        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+        if tracer is not None:
+            _set_tracer(tracer)
 
 
 def varies(tensor: Tensor | None) -> bool:
@@ -133,9 +191,14 @@ def varies(tensor: Tensor | None) -> bool:
         return True
     if torch.compiler.is_compiling():
         return False
-    if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+    if debug_unwrap(tensor, recurse=False) is not tensor:
         return True
-    return forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+    return _forward_ad._current_level >= 0 and unpack_dual(tensor).tangent is not None
+
+
+def address(tensor: Tensor) -> int:
+    """Of its storage, which its views share."""
+    return debug_unwrap(tensor).untyped_storage().data_ptr()
 
 
 class StorageWatch:
@@ -167,18 +230,19 @@ class StorageWatch:
 
     @staticmethod
     def works() -> bool:
-        """The counts are private to torch and Python, so they must first prove right."""
-        try:
-            with lasting_tensors(), unrecorded():
-                holder: object = torch.empty(2, device="cpu")[1:]
-                assert isinstance(holder, Tensor)
-                watch = StorageWatch(holder)
-                seen = [watch.is_unused()]
-                holder = watch.storage
-                seen.append(watch.is_unused())
-                holder = watch.tensor(torch.empty(0, device="cpu"), (2,))
-                seen.append(watch.is_unused())
-                del holder
-                return [*seen, watch.is_unused()] == [False, False, False, True]
-        except (AttributeError, TypeError, RuntimeError):
-            return False
+        return POOLING.fault is None
+
+
+@POOLING.probe("the count of a storage's users")
+def _counts_users() -> bool:
+    with lasting_tensors(), unrecorded():
+        holder: object = torch.empty(2, device="cpu")[1:]
+        assert isinstance(holder, Tensor)
+        watch = StorageWatch(holder)
+        seen = [watch.is_unused()]
+        holder = watch.storage
+        seen.append(watch.is_unused())
+        holder = watch.tensor(torch.empty(0, device="cpu"), (2,))
+        seen.append(watch.is_unused())
+        del holder
+        return [*seen, watch.is_unused()] == [False, False, False, True]

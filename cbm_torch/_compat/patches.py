@@ -2,17 +2,22 @@
 
 All rest on internals, so look here first when an upgrade of PyG or torch breaks ToCBM. PyG has no
 hooks for a new type of graph, so its functions are wrapped. Each wrapper hands data without a
-compressed adj_t straight to the original. What is done with the rest is in `pyg_data/`.
+compressed adj_t straight to the original. What is done with the rest is in `_pyg_data/`.
 """
 
 import importlib
+import inspect
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, wraps
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from cbm_torch._compat.modes import lasting_tensors, unrecorded
+from cbm_torch._compat.ties import ADJ_T
 
 # Takes PyG's function, and then the arguments that were meant for it.
 Around = Callable[..., object]
@@ -30,6 +35,49 @@ _EDGE_TRANSFORMS = frozenset(
         "Spherical", "TargetIndegree", "ToDense", "ToUndirected", "TwoHop", "VirtualNode",
     }
 )  # fmt: skip
+
+
+def contents(store: Any) -> dict[str, Any]:
+    """A store's attributes, past our wrappers."""
+    return store._mapping
+
+
+def key_of(store: Any) -> Any:
+    """Its type of node or edge, or None in a homogeneous graph."""
+    return store._key
+
+
+def owner_of(store: Any) -> Any:
+    return store._parent()
+
+
+# A batch's tables of where each graph's part of an attribute starts, and of what was added to it.
+STARTS, INCREMENTS = "_slice_dict", "_inc_dict"
+
+
+@ADJ_T.probe("the way that PyG stores and batches graphs")
+def _stores_are_known() -> bool:
+    data, collate, separate = _pyg("data"), _pyg("data.collate"), _pyg("data.separate")._separate
+    graph = data.HeteroData(a={"b": 1})
+    store, batch = graph["a"], data.Batch.from_data_list([graph])
+    return (
+        (contents(store), key_of(store)) == ({"b": 1}, "a")
+        and owner_of(store) is graph
+        and all("b" in getattr(batch, table)["a"] for table in (STARTS, INCREMENTS))
+        and list(inspect.signature(collate.cat).parameters) == ["tensors", "dim"]
+        and list(inspect.signature(separate).parameters)[:4] == ["key", "values", "idx", "slices"]
+        and isinstance(_pyg("data.storage").EdgeStorage.num_edges, property)
+    )
+
+
+def require() -> None:
+    """Comes before any patch, since a wrong one would break all of PyG's data."""
+    with lasting_tensors(), unrecorded():
+        if ADJ_T.fault:
+            raise RuntimeError(
+                f"there can be no compressed adj_t, as {ADJ_T.fault}; keep edge_index in place of "
+                "ToCBM, and call cbm_torch.accelerate(model)"
+            )
 
 
 def teach_pyg_batches(kind: type, join: Around, block: Around) -> None:
@@ -143,5 +191,5 @@ def teach_dynamo_sparse_mm() -> None:
     """`torch.sparse.mm` can be overridden, but is not on the list that torch.compile reads."""
     torch.overrides.get_overridable_functions()[torch.sparse].append(torch.sparse.mm)
     dynamo = sys.modules.get("torch._dynamo.variables.torch")
-    if known := getattr(dynamo, "get_overridable_functions", None):
-        known().add(torch.sparse.mm)
+    with suppress(AttributeError, TypeError):  # the compiler then breaks its graph there
+        dynamo.get_overridable_functions().add(torch.sparse.mm)  # type: ignore[union-attr]

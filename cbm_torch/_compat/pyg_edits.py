@@ -14,6 +14,9 @@ from torch.nn.modules import module as torch_module
 from torch_geometric.nn import aggr
 
 from cbm_torch._compat.pyg_forwards import own_forward
+from cbm_torch._compat.pyg_frames import hooks_of
+from cbm_torch._compat.pyg_sources import STEPS
+from cbm_torch._compat.ties import LAYERS
 
 Methods = dict[str, object]
 
@@ -23,9 +26,13 @@ _REDUCTIONS: dict[type, str] = {
     aggr.MaxAggregation: "max",
     aggr.MinAggregation: "min",
 }
-_MESSAGE_STEPS = ("message", "aggregate", "update", "message_and_aggregate", "edge_update")
-_GATHERING_STEPS = ("_collect", "_lift", "_index_select")
+_GATHERING_STEPS = ("_collect", "_lift", "_index_select", "_index_select_safe")
 _HELPERS = (("gcn_norm", pyg.GCNConv.__module__), ("softmax", "torch_geometric.utils._softmax"))
+_MODULE_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
+_GLOBAL_HOOKS = [f"_global{name}" for name in _MODULE_HOOKS]
+_MESSAGE_HOOKS = hooks_of(
+    "propagate", "message", "aggregate", "message_and_aggregate", "edge_update"
+)
 _NEVER = object()
 
 
@@ -34,7 +41,7 @@ def original_methods(kind: type, names: Iterable[str]) -> Methods:
     files = {getattr(sys.modules[base.__module__], "__file__", None) for base in kind.__mro__}
 
     def original(name: str) -> object:
-        method = own_forward(kind) if name == "forward" else getattr(kind, name)
+        method = own_forward(kind) if name == "forward" else getattr(kind, name, None)
         if not isinstance(method, FunctionType) or method.__code__.co_filename not in files:
             return _NEVER
         return method if method.__code__.co_name == name else _NEVER
@@ -43,7 +50,7 @@ def original_methods(kind: type, names: Iterable[str]) -> Methods:
 
 
 def layer_methods(kind: type) -> Methods:
-    return original_methods(kind, ("forward", *_MESSAGE_STEPS, *_GATHERING_STEPS))
+    return original_methods(kind, (*STEPS, *_GATHERING_STEPS))
 
 
 _AGGREGATIONS = {kind: original_methods(kind, ("forward", "reduce")) for kind in _REDUCTIONS}
@@ -95,7 +102,8 @@ def edit_of(
 ) -> str | None:
     """What its owner has changed in the way that a layer passes messages, as a reason.
 
-    `originals` come from `layer_methods`, and `ours` is a `propagate` that is no change.
+    `originals` come from `layer_methods`, and `ours` is a `propagate` that is no change. Like the
+    other questions here, it may be asked only if `LAYERS` has no fault.
     """
     if is_patched(stock, originals):
         return f"PyG's {stock.__name__} has been patched"
@@ -121,30 +129,30 @@ def has_own_edge_updater(layer: pyg.MessagePassing) -> bool:
 
 
 def is_hooked(module: Module) -> bool:
-    return bool(
-        module._forward_pre_hooks
-        or module._forward_hooks
-        or module._backward_pre_hooks
-        or module._backward_hooks
-        or torch_module._global_forward_pre_hooks
-        or torch_module._global_forward_hooks
-        or torch_module._global_backward_pre_hooks
-        or torch_module._global_backward_hooks
-    )
+    return any(_tables(module, _MODULE_HOOKS) + _tables(torch_module, _GLOBAL_HOOKS))
 
 
 def has_message_hooks(layer: pyg.MessagePassing) -> bool:
-    return bool(
-        layer._propagate_forward_pre_hooks
-        or layer._propagate_forward_hooks
-        or layer._message_forward_pre_hooks
-        or layer._message_forward_hooks
-        or layer._aggregate_forward_pre_hooks
-        or layer._aggregate_forward_hooks
-        or layer._message_and_aggregate_forward_pre_hooks
-        or layer._message_and_aggregate_forward_hooks
-        or layer._edge_update_forward_pre_hooks
-        or layer._edge_update_forward_hooks
+    return any(_tables(layer, _MESSAGE_HOOKS))
+
+
+def _tables(owner: object, names: Iterable[str]) -> list[object]:
+    return [getattr(owner, name) for name in names]  # torch.compile cannot follow an attrgetter
+
+
+@LAYERS.probe("the way that torch keeps a module's hooks")
+def _sees_module_hooks() -> bool:
+    tables = _tables(Module(), _MODULE_HOOKS) + _tables(torch_module, _GLOBAL_HOOKS)
+    return all(isinstance(table, dict) for table in tables)
+
+
+@LAYERS.probe("PyG's MessagePassing")
+def _knows_message_passing() -> bool:
+    # An instance would have PyG generate code for the base class, so its constructor is read.
+    names = pyg.MessagePassing.__init__.__code__.co_names
+    hooks = {name for name in names if name.endswith("_hooks")}
+    return hooks == set(_MESSAGE_HOOKS) and all(
+        callable(getattr(pyg.MessagePassing, step)) for step in _GATHERING_STEPS
     )
 
 

@@ -6,7 +6,7 @@ A function mode sees single operators, too late to spare a layer its scores or i
 import inspect
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import update_wrapper
 from types import FunctionType
 from typing import Any
@@ -20,12 +20,20 @@ class _Wrappers:
         self.lock = threading.RLock()
         self.of_class: dict[type, Any] = {}
         self.users = 0
+        # For each class: itself, a live view of its members, its own forward, and ours.
+        self.swaps: list[tuple[Any, Mapping[str, object], object, object]] = []
 
-    def swap(self, wrapped: bool) -> None:
-        for kind, wrapper in self.of_class.items():
-            old, new = (wrapper.__wrapped__, wrapper)[:: 1 if wrapped else -1]
-            if vars(kind).get("forward") is old:  # or its owner has patched it, and is left alone
-                kind.forward = new  # type: ignore[attr-defined]
+    # A class whose `forward` is neither of the two was patched by its owner, and is left alone.
+
+    def wrap(self) -> None:
+        for kind, members, original, wrapper in self.swaps:
+            if members.get("forward") is original:
+                kind.forward = wrapper
+
+    def unwrap(self) -> None:
+        for kind, members, original, wrapper in self.swaps:
+            if members.get("forward") is wrapper:
+                kind.forward = original
 
 
 _wrappers = _Wrappers()
@@ -33,10 +41,11 @@ os.register_at_fork(after_in_child=lambda: setattr(_wrappers, "lock", threading.
 
 
 def register(kind: type, shortcut: Shortcut) -> None:
-    original = vars(kind)["forward"]
+    if (original := vars(kind).get("forward")) is None:
+        return
 
     def forward(*args: object, **kwargs: object) -> object:
-        answer = shortcut(args, kwargs)
+        answer = shortcut(args, kwargs) if args else None
         return original(*args, **kwargs) if answer is None else answer[0]
 
     # TorchScript reads the original's source, and looks its names up in the wrapper's globals.
@@ -44,24 +53,26 @@ def register(kind: type, shortcut: Shortcut) -> None:
     wrapper = FunctionType(forward.__code__, home, closure=forward.__closure__)
     with _wrappers.lock:
         _wrappers.of_class[kind] = update_wrapper(wrapper, original)
-        _wrappers.swap(_wrappers.users > 0)
+        _wrappers.swaps.append((kind, vars(kind), original, wrapper))
+        if _wrappers.users:
+            _wrappers.wrap()
 
 
 def put_in() -> None:
-    _count(1)
+    with _wrappers.lock:
+        _wrappers.users += 1
+        if _wrappers.users == 1:
+            _wrappers.wrap()
 
 
 def take_out() -> None:
-    _count(-1)
+    with _wrappers.lock:
+        _wrappers.users -= 1
+        if _wrappers.users == 0:
+            _wrappers.unwrap()
 
 
 def own_forward(kind: type) -> object:
     """The class's `forward`, but for our wrapper."""
     forward = kind.forward  # type: ignore[attr-defined]
     return inspect.unwrap(forward, stop=lambda one: one is not _wrappers.of_class.get(kind))
-
-
-def _count(change: int) -> None:
-    with _wrappers.lock:
-        _wrappers.users += change
-        _wrappers.swap(_wrappers.users > 0)

@@ -1,11 +1,41 @@
 """PyG generates a `propagate` for each class of layer, from the first instance that it sees."""
 
 import copy
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
+import torch_geometric
 from torch_geometric.nn import MessagePassing
 
+from cbm_torch._compat.ties import LAYERS
+
 L = TypeVar("L", bound=MessagePassing)
+
+
+class OwnPropagate(MessagePassing):
+    """For a subclass of one of PyG's layers, whose `propagate` PyG must leave in place."""
+
+    stock: ClassVar[type[MessagePassing]]
+
+    def _set_jittable_templates(self, raise_on_error: bool = False) -> None:
+        """Has PyG generate its own class's code instead, if this layer has that class's steps."""
+        is_ours = type(self).__module__.startswith("cbm_torch.")
+        if is_ours and "_jinja_propagate" not in vars(self.stock):
+            as_instance_of(self.stock, self)
+
+
+def keep_propagate(kind: type[MessagePassing]) -> None:
+    """PyG switches between these two for explanations."""
+    kind._orig_propagate = kind._jinja_propagate = kind.propagate  # type: ignore[attr-defined]
+
+
+@LAYERS.probe("the way that PyG generates a layer's propagate")
+def _templates_are_known() -> bool:
+    names = MessagePassing._set_jittable_templates.__code__.co_names
+    return (
+        {"_orig_propagate", "_jinja_propagate", "inspector"} <= set(names)
+        and "_set_jittable_templates" in MessagePassing.__init__.__code__.co_names
+        and torch_geometric.inspector.Inspector(MessagePassing)._cls is MessagePassing
+    )
 
 
 def as_instance_of(kind: type[L], layer: MessagePassing) -> L:
@@ -13,16 +43,11 @@ def as_instance_of(kind: type[L], layer: MessagePassing) -> L:
     twin = object.__new__(kind)
     twin.__dict__.update(layer.__dict__)
     twin.__dict__.pop("propagate", None)
-    twin.inspector = copy.copy(layer.inspector)
-    twin.inspector._cls = kind
-    twin._set_jittable_templates()
+    if not LAYERS.fault:  # or it keeps the general `propagate`
+        twin.inspector = copy.copy(layer.inspector)
+        twin.inspector._cls = kind
+        twin._set_jittable_templates()
     return twin
-
-
-def generate_for(stock: type[MessagePassing], like: MessagePassing) -> None:
-    """Has PyG generate its own class's code, if `like` has that class's steps."""
-    if "_jinja_propagate" not in vars(stock) and type(like).__module__.startswith("cbm_torch."):
-        as_instance_of(stock, like)
 
 
 def scriptable(layer: L) -> L:
@@ -31,7 +56,8 @@ def scriptable(layer: L) -> L:
     members = {"__module__": kind.__module__, "propagate": MessagePassing.propagate}
     twin: L = object.__new__(type(kind.__name__, (kind,), members))
     twin.__dict__.update(layer.__dict__)
-    MessagePassing._set_jittable_templates(twin)
+    if not LAYERS.fault:
+        MessagePassing._set_jittable_templates(twin)
     return twin
 
 

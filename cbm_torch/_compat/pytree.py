@@ -1,26 +1,35 @@
 """Makes our types known to torch.export, torch.func and safe loading."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
-from torch.utils import _pytree as pytree
+
+from cbm_torch._compat.ties import OPTIONAL
 
 T = TypeVar("T")
+Flatten = Callable[[T], tuple[list[Any], object]]
 
 
-def register_tree(kind: type[T], flatten: pytree.FlattenFunc, unflatten: Callable[..., T]) -> None:
+def register_tree(kind: type[T], flatten: Flatten[T], unflatten: Callable[..., T]) -> None:
     """`flatten` gives the tensors inside a value and the rest, and `unflatten` joins them."""
 
-    def flatten_with_keys(value: T) -> tuple[list[tuple[pytree.KeyEntry, object]], object]:
-        leaves, context = flatten(value)
-        return [(pytree.SequenceKey(i), leaf) for i, leaf in enumerate(leaves)], context
+    def register(pytree: Any) -> bool:
+        key = pytree.SequenceKey
 
-    pytree.register_pytree_node(
-        kind,
-        flatten,
-        unflatten,
-        serialized_type_name=f"cbm_torch.{kind.__name__}",
-        flatten_with_keys_fn=flatten_with_keys,
-    )
+        def flatten_with_keys(value: T) -> tuple[list[tuple[object, object]], object]:
+            leaves, context = flatten(value)
+            return [(key(i), leaf) for i, leaf in enumerate(leaves)], context
+
+        pytree.register_pytree_node(
+            kind,
+            flatten,
+            unflatten,
+            serialized_type_name=f"cbm_torch.{kind.__name__}",
+            flatten_with_keys_fn=flatten_with_keys,
+        )
+        return True
+
+    # Failing this, torch.export refuses the type as an argument, with an error of its own.
+    OPTIONAL.take("torch.utils._pytree", None, register)
     torch.serialization.add_safe_globals([kind])

@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
+
+from cbm_torch._compat.modes import lasting_tensors, outside_modes, unrecorded
+from cbm_torch._compat.ties import ADJ_T, DEFERRING, OPTIONAL
 
 T = TypeVar("T")
 Wrapper = TypeVar("Wrapper", bound=Tensor)
@@ -22,8 +24,15 @@ QUESTIONS = frozenset(
 )
 
 
-def hollow(kind: type[Wrapper], shape: Sequence[int], dtype: torch.dtype) -> Wrapper:
-    return Tensor._make_wrapper_subclass(kind, shape, dtype=dtype, device=torch.device("cpu"))
+def hollow(
+    kind: type[Wrapper],
+    shape: Sequence[int],
+    dtype: torch.dtype,
+    strides: Sequence[int] | None = None,
+) -> Wrapper:
+    return Tensor._make_wrapper_subclass(
+        kind, shape, strides=strides, dtype=dtype, device=torch.device("cpu")
+    )
 
 
 def ask(func: Callable[..., T], args: Sequence[Any], kwargs: dict[str, Any]) -> T:
@@ -34,7 +43,7 @@ def ask(func: Callable[..., T], args: Sequence[Any], kwargs: dict[str, Any]) -> 
 
 def turn_into(wrapper: Any, value: Any) -> bool:
     """Makes the wrapper's Python object be the value, which is spent. False if C++ holds either."""
-    with torch._C.DisableTorchFunction():
+    with outside_modes():
         if any(one._use_count() > 1 or weakref.getweakrefcount(one) for one in (wrapper, value)):
             return False
         torch.utils.swap_tensors(wrapper, value)
@@ -49,8 +58,18 @@ def writes_to(kind: type, operator: Any, args: Sequence[Any], kwargs: dict[str, 
     return any(isinstance(given.get(name), kind) for name in written)
 
 
-def map_tensors(change: Callable[[Tensor], Tensor], tree: T) -> T:
-    return pytree.tree_map_only(Tensor, change, tree, is_leaf=lambda leaf: isinstance(leaf, Tensor))
+def map_tensors(change: Callable[[Tensor], Tensor], tree: Any) -> Any:
+    """Through a call's arguments, wherever torch would look for a tensor."""
+    if isinstance(tree, Tensor):
+        return change(tree)
+    if type(tree) is dict:
+        return {name: map_tensors(change, value) for name, value in tree.items()}
+    if type(tree) is slice:
+        return slice(*map_tensors(change, (tree.start, tree.stop, tree.step)))
+    if not isinstance(tree, list | tuple) or isinstance(tree, torch.Size):
+        return tree
+    items = [map_tensors(change, item) for item in tree]
+    return items if isinstance(tree, list) else tuple(items)
 
 
 def unwrapped(index: Tensor) -> Tensor:
@@ -64,6 +83,40 @@ def version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
+@ADJ_T.probe("torch's wrapper subclasses")
+@DEFERRING.probe("torch's wrapper subclasses")
+def _wrappers_work() -> bool:
+    class Hollow(Tensor):
+        @classmethod
+        def __torch_dispatch__(cls, *_: object, **__: object) -> None:
+            raise NotImplementedError
+
+    with lasting_tensors(), unrecorded():
+        wrapper, value = hollow(Hollow, (2,), torch.int64), torch.arange(2, device="cpu")
+        before, add = version(value), torch.ops.aten.add_.Tensor
+        return (
+            ask(Tensor.size, [wrapper], {}) == (2,)
+            and writes_to(Hollow, add, [wrapper, value], {})
+            and not writes_to(Hollow, add, [value, wrapper], {})
+            and version(value.add_(1)) > before
+            and turn_into(wrapper, value)
+            and wrapper.tolist() == [1, 2]
+        )
+
+
+_indices: Callable[[Tensor], Tensor] | None = OPTIONAL.take("torch:Tensor._indices", None, callable)
+_values: Callable[[Tensor], Tensor] | None = OPTIONAL.take("torch:Tensor._values", None, callable)
+
+
 def coo_parts(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Indices and values of a sparse COO tensor as they are, coalesced or not."""
-    return matrix._indices(), matrix._values()
+    """Indices and values of a sparse COO tensor, without history. A cell may occur twice."""
+    if _indices is None or _values is None:
+        matrix = matrix.detach().coalesce()
+        return matrix.indices(), matrix.values()
+    return _indices(matrix), _values(matrix)
+
+
+def masks_its_gradient(sparse: Tensor) -> bool:
+    """Whether what made it is known to read a gradient only where it has entries."""
+    name = type(sparse.grad_fn).__name__
+    return name.startswith(("SparseCooTensor", "SparseCompressedTensor", "Coalesce"))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cbm_torch._compat.modes import PLAIN_TYPES
 from cbm_torch._compat.native import multiply_directly
 from cbm_torch._core import pool
 from cbm_torch._core.plan import Plan
@@ -17,7 +18,6 @@ from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._ops import layouts
 
 _pack_call = struct.Struct("10q").pack  # csrc/bindings/product.cpp names the fields
-_PLAIN = frozenset((Tensor, torch.nn.Parameter))
 _DECLINED = -1
 _MOST_KEPT = 16
 
@@ -77,7 +77,7 @@ def _prepare(plan: Plan, target: int, x: Tensor, key: Hashable) -> _Call | None:
 
 def _is_ordinary(tensor: Tensor) -> bool:
     return (
-        type(tensor) in _PLAIN
+        type(tensor) in PLAIN_TYPES
         and not (tensor.requires_grad and torch.is_grad_enabled())
         and tensor.is_cpu
         and tensor.is_contiguous()

@@ -1,10 +1,10 @@
 """Dropout with the mask that torch would have drawn, leaving its generator where torch would.
 
 torch draws one number at a time, on one thread. csrc/kernels/random_loops.h makes the same stream
-with vectors. torch promises none of this, so `is_faithful` compares the two before first use.
+with vectors. torch promises none of this, so a probe compares the two before first use.
 """
 
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from cbm_torch._compat import generator
 from cbm_torch._compat.modes import Context, lasting_tensors, unrecorded
 from cbm_torch._compat.native import ops
+from cbm_torch._compat.ties import DRAWING
 from cbm_torch._core import pool
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
@@ -52,20 +53,17 @@ def scale_of(p: float, dtype: torch.dtype) -> float:
     return torch.ones(2, dtype=dtype, device="cpu").div_(1 - p)[0].item()
 
 
-@cache
-def is_faithful() -> bool:
-    try:
-        with lasting_tensors(), unrecorded(), generator.borrowed():
-            # The draws start at an odd word, and cross several states of the generator.
-            torch.default_generator.manual_seed(1)
-            torch.rand(3, dtype=torch.float32, device="cpu")
-            x, start = torch.ones(40_001, dtype=torch.float32, device="cpu"), torch.get_rng_state()
-            expected = torch.dropout(x, 0.3, True), torch.get_rng_state()
-            torch.set_rng_state(start)
-            found = dropout(x, 0.3, False), torch.get_rng_state()
-            return all(map(torch.equal, found, expected))
-    except (RuntimeError, ValueError):
-        return False
+@DRAWING.probe("the way that torch draws dropout's masks")
+def _is_faithful() -> bool:
+    with lasting_tensors(), unrecorded(), generator.restored():
+        # The draws start at an odd word, and cross several states of the generator.
+        torch.default_generator.manual_seed(1)
+        torch.rand(3, dtype=torch.float32, device="cpu")
+        x, start = torch.ones(40_001, dtype=torch.float32, device="cpu"), torch.get_rng_state()
+        expected = torch.dropout(x, 0.3, True), torch.get_rng_state()
+        torch.set_rng_state(start)
+        found = dropout(x, 0.3, False), torch.get_rng_state()
+        return all(map(torch.equal, found, expected))
 
 
 class _Dropout(torch.autograd.Function):

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch_geometric.data import Batch
 from torch_geometric.data.storage import EdgeStorage
 
+from cbm_torch._compat.patches import INCREMENTS, STARTS, key_of
 from cbm_torch._matrices import blocks
 from cbm_torch.adj_t import CompressedTensor, StaleTensor, as_made
 from cbm_torch.matrix import CompressedMatrix
@@ -20,13 +21,13 @@ def join(tensors: list[CompressedTensor]) -> CompressedTensor:
 
 def record_corners(batch: Batch, store: EdgeStorage) -> None:
     """Tells a batch that was converted as a whole where its graphs lie in adj_t."""
-    key = store._key
+    key = key_of(store)
     ends = [store, store] if key is None else [batch[key[-1]], batch[key[0]]]
-    if not hasattr(batch, "_slice_dict") or not all("ptr" in nodes for nodes in ends):
+    if not hasattr(batch, STARTS) or not all("ptr" in nodes for nodes in ends):
         return
     corners = torch.stack([nodes.ptr for nodes in ends], 1)
     # The tables are shared with the batch that this one is a copy of.
-    for name, entry in (("_slice_dict", corners), ("_inc_dict", None)):
+    for name, entry in ((STARTS, corners), (INCREMENTS, None)):
         table = getattr(batch, name)
         own = {k: v for k, v in (table if key is None else table[key]).items() if k in store}
         own["adj_t"] = entry

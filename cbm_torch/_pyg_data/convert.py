@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_geometric.data.storage import EdgeStorage
 from torch_geometric.utils import to_torch_coo_tensor, to_torch_csr_tensor
 
+from cbm_torch._compat.patches import owner_of
 from cbm_torch._core import csr
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._matrices.build import from_entries
@@ -83,9 +84,9 @@ def sort_edges(store: EdgeStorage, by_target: bool, always: bool = False) -> Non
         if isinstance(value, list | tuple):
             store[key] = [value[i] for i in order]
         elif isinstance(value, np.ndarray):
-            store[key] = value.take(order, store._parent().__cat_dim__(key, value, store))
+            store[key] = value.take(order, owner_of(store).__cat_dim__(key, value, store))
         elif isinstance(value, Tensor):
-            store[key] = value.index_select(store._parent().__cat_dim__(key, value, store), index)
+            store[key] = value.index_select(owner_of(store).__cat_dim__(key, value, store), index)
         else:
             store[key] = value[index]
 
@@ -99,7 +100,7 @@ def _follows_edges(store: EdgeStorage, key: str) -> bool:
 
 def _precision(store: EdgeStorage) -> torch.dtype:
     """A matrix does not tell what type its weights had, so they take that of the features."""
-    for nodes in store._parent().node_stores:
+    for nodes in owner_of(store).node_stores:
         x = nodes.get("x")
         if isinstance(x, Tensor) and x.dtype == torch.float64:
             return x.dtype

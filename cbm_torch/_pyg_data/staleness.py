@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_geometric.data.storage import BaseStorage
 
 from cbm_torch._compat.modes import is_eager, lasting_tensors
+from cbm_torch._compat.patches import contents
 from cbm_torch._core import csr
 from cbm_torch.adj_t import CompressedTensor, StaleTensor, as_made
 from cbm_torch.matrix import CompressedMatrix
@@ -32,7 +33,7 @@ def read(
 
 
 def write(stock: Callable[..., None], store: BaseStorage, key: str, value: object) -> None:
-    is_new = key not in store._mapping
+    is_new = key not in contents(store)
     if key == "edge_index" and not is_new and is_tied(store):
         _review(store)  # the last chance, if the new edges are on another device
     stock(store, key, value)
@@ -50,7 +51,7 @@ def write(stock: Callable[..., None], store: BaseStorage, key: str, value: objec
 
 def held(store: BaseStorage) -> CompressedTensor | None:
     """The store's compressed adj_t as it was made, unchecked."""
-    adj_t = store._mapping.get("adj_t")
+    adj_t = contents(store).get("adj_t")
     return as_made(adj_t) if isinstance(adj_t, CompressedTensor) else None
 
 
@@ -66,8 +67,8 @@ def is_tied(store: BaseStorage) -> bool:
 
 def agrees(adj_t: CompressedTensor, store: BaseStorage) -> bool:
     """Whether the store has these edges in any order, and these weights if both have some."""
-    weight = store._mapping.get(adj_t.attr or "") if adj_t.matrix.storage.has_weights else None
-    parts = [store._mapping["edge_index"], *([weight] if isinstance(weight, Tensor) else [])]
+    weight = contents(store).get(adj_t.attr or "") if adj_t.matrix.storage.has_weights else None
+    parts = [contents(store)["edge_index"], *([weight] if isinstance(weight, Tensor) else [])]
     if not all(part.is_cpu and part.layout == torch.strided for part in parts):
         return False
     digest = xxhash.xxh3_128()
@@ -84,7 +85,7 @@ def agrees(adj_t: CompressedTensor, store: BaseStorage) -> bool:
 
 
 def _can_compare(store: BaseStorage) -> bool:
-    edge_index = store._mapping.get("edge_index")
+    edge_index = contents(store).get("edge_index")
     plain = isinstance(edge_index, Tensor) and edge_index.is_cpu
     return plain and is_eager() and not torch.jit.is_tracing()
 
@@ -92,7 +93,7 @@ def _can_compare(store: BaseStorage) -> bool:
 def _review(store: BaseStorage) -> None:
     adj_t = held(store)
     if adj_t is not None and adj_t.tied and _can_compare(store):
-        store._mapping["adj_t"] = adj_t if agrees(adj_t, store) else StaleTensor(adj_t)
+        contents(store)["adj_t"] = adj_t if agrees(adj_t, store) else StaleTensor(adj_t)
 
 
 def _same_graph(matrix: CompressedMatrix, edge_index: Tensor, weight: Tensor | None = None) -> bool:

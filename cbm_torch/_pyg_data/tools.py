@@ -7,6 +7,7 @@ from typing import NoReturn
 from torch_geometric.data.data import BaseData
 from torch_geometric.data.storage import BaseStorage, EdgeStorage, GlobalStorage
 
+from cbm_torch._compat.patches import key_of
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._pyg_data.convert import compressed, remove_edges, restore_edges, sort_edges
 from cbm_torch._pyg_data.staleness import agrees, held, is_tied
@@ -27,13 +28,13 @@ def ask(tool: Tool, graph: BaseData | EdgeStorage) -> object:
 
 def change(tool: Tool, data: BaseData, *args: object, **kwargs: object) -> object:
     """For a tool that returns one graph or several. Each gets the form that `data` has."""
-    before = {store._key: store for store in data.edge_stores}
+    before = {key_of(store): store for store in data.edge_stores}
     converted = [store for store in before.values() if _is_converted(store)]
     args = tuple(_plain(arg) if isinstance(arg, BaseData) else arg for arg in args)
     result = tool(_plain(data), *args, **kwargs)
     for graph in result if isinstance(result, list | tuple) else [result]:
         for store in graph.edge_stores if converted and isinstance(graph, BaseData) else []:
-            model = before.get(store._key, converted[0])
+            model = before.get(key_of(store), converted[0])
             if "edge_index" in store and _is_converted(model):
                 _to_adj_t(store, model)
     return result

@@ -48,17 +48,20 @@ class _Cache:
         self.lock = threading.Lock()
         self.entries: dict[Hashable, _Entry] = {}  # the least recently used first
         self.dropped: dict[Hashable, int] = {}
-        self.clock = self.next_sweep = 0
+        self.clock = self.last_sweep = 0
 
     def use(self, key: Hashable, value: Prepared) -> None:
         self.clock += 1
+        is_new = key not in self.entries
         entry = self.entries.pop(key, None) or _Entry(value, self.dropped.pop(key, self.clock), 0)
         entry.longest_pause = max(entry.longest_pause, self.clock - entry.last_use)
         entry.last_use = self.clock
         self.entries[key] = entry
-        # With many small graphs, going through them all in each call would cost more than they do.
-        if self.clock >= self.next_sweep:
-            self.next_sweep = self.clock + 1 + len(self.entries) // _SWEEP_EVERY
+        # Going through them all in each call would cost more than small graphs do. A known graph
+        # can grow too, but seldom does.
+        pause = len(self.entries) // _SWEEP_EVERY + (0 if is_new else _SWEEP_EVERY)
+        if self.clock - self.last_sweep > pause:
+            self.last_sweep = self.clock
             self._sweep()
 
     def _sweep(self) -> None:

@@ -64,7 +64,11 @@ def batch_norm(
     training: bool = False,
     momentum: object = 0.1,
     eps: object = 1e-5,
+    *rest: object,
+    **options: object,
 ) -> Answer | None:
+    if rest or options:
+        return None
     if not (_is_plain(x) and x.dim() == 2 and len(x) > 1 and _fit(x, mean, variance, weight, bias)):
         return None
     running = [vector for vector in (mean, variance) if vector is not None]
@@ -83,8 +87,16 @@ def batch_norm(
 
 
 def layer_norm(
-    x: object, shape: object, weight: Any = None, bias: Any = None, eps: object = 1e-5
+    x: object,
+    shape: object,
+    weight: Any = None,
+    bias: Any = None,
+    eps: object = 1e-5,
+    *rest: object,
+    **options: object,
 ) -> Answer | None:
+    if rest or options:
+        return None
     if not (_is_plain(x) and x.dim() == 2 and _fit(x, weight, bias) and isinstance(eps, float)):
         return None
     if not (isinstance(shape, tuple | list) and tuple(shape) == x.shape[1:]):

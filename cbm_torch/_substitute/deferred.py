@@ -17,10 +17,9 @@ from cbm_torch._compat.modes import is_plain_tensor, outside_torch_func
 from cbm_torch._substitute.scope import Scope, current
 
 T = TypeVar("T")
-_WRITERS = frozenset(
-    f"__{name}__"
-    for name in ("setitem", "set", "iadd", "isub", "imul", "itruediv", "idiv", "ipow", "imod")
-) | {"numpy", "data_ptr", "untyped_storage", "__array__", "__dlpack__"}  # or may lead to writes
+_IN_PLACE = "add sub mul truediv floordiv div pow mod and or xor lshift rshift"
+_EXPOSERS = "numpy", "data_ptr", "untyped_storage", "__array__", "__dlpack__"  # writes may follow
+_WRITERS = {"__setitem__", "__set__", *_EXPOSERS, *(f"__i{name}__" for name in _IN_PLACE.split())}
 _GRADIENT_WATCHERS = Tensor.retain_grad, Tensor.register_hook
 
 
@@ -114,10 +113,12 @@ def before_writing(
     scope: Scope, func: Callable[..., object], args: Sequence[Any], kwargs: dict[str, Any] | None
 ) -> None:
     """Works out whatever still needs the old values of a tensor that this call may change."""
-    name = getattr(func, "__name__", "")
+    name = getattr(func, "__name__", "").partition(".")[0]  # an operator has its overload there
     writes = name in _WRITERS or (name.endswith("_") and not name.endswith("__"))
-    target = args[0] if args and (writes or (kwargs and kwargs.get("inplace"))) else None
-    target = kwargs.get("out", target) if kwargs else target
+    kwargs = kwargs or {}
+    target = kwargs.get("out")
+    if writes or kwargs.get("inplace"):  # torch.nn.init names all of its arguments
+        target = args[0] if args else list(kwargs.values())
     if name in ("__set__", "set_"):  # these take another tensor's memory without asking it
         subclasses.map_tensors(plain, args)
     for tensor in target if isinstance(target, list | tuple) else [target]:

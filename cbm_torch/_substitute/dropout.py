@@ -8,11 +8,12 @@ from torch.nn import functional
 
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import is_dense, may_overwrite
+from cbm_torch._compat.ties import DEFERRING, DRAWING
 from cbm_torch._core.types import DTYPES, FULL_DTYPES
 from cbm_torch._ops import dropout as operator
 from cbm_torch._ops.sparse_features import Nonzeros, is_mostly_zeros
 from cbm_torch._substitute.deferred import Deferred, plain
-from cbm_torch._substitute.scope import Answer, Decline, Known
+from cbm_torch._substitute.scope import Answer, Decline, Known, require
 
 _LEAST_ELEMENTS = 2**12  # torch is as quick on fewer
 
@@ -39,18 +40,14 @@ def dropout(
         return None
     if inplace and not may_overwrite(x):
         raise Decline("it writes to a tensor that torch may refuse to change")
-    require_faithful()
-    if inplace or x.requires_grad or x.dtype not in FULL_DTYPES or not is_mostly_zeros(x):
+    require(DRAWING)
+    may_wait = not (inplace or x.requires_grad) and x.dtype in FULL_DTYPES
+    if not (may_wait and is_mostly_zeros(x)) or DEFERRING.fault:
         return Answer(operator.dropout(x, p, bool(inplace)), "vectorised dropout")
     dropped = subclasses.hollow(DroppedFeatures, x.shape, x.dtype)
     dropped.nonzeros = Nonzeros(*operator.nonzero_after_dropout(x, p), (x.shape[0], x.shape[1]))
     dropped.start_waiting()
     return Answer(dropped, "dropout of the non-zero features")
-
-
-def require_faithful() -> None:
-    if not operator.is_faithful():
-        raise Decline("this torch draws dropout's masks in another way")
 
 
 def _builtin(inplace: bool) -> Callable[..., Answer | None]:

@@ -2,15 +2,16 @@
 
 import sys
 from collections.abc import Callable
+from functools import cache
 from types import FrameType, MethodType
 from typing import Any
 
 import torch
 from torch.nn import Module
 
+from cbm_torch._compat.mode_stack import module_called_by
 from cbm_torch._compat.modes import is_traced
-from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.mode import watched
+from cbm_torch._compat.ties import WATCHING
 from cbm_torch._substitute.scope import DEFAULT, Compression
 
 
@@ -25,19 +26,22 @@ class Forward:
         self.own: Callable[..., object] | None = getattr(module, "__dict__", {}).get("forward")
 
     def __call__(self, *args: object, **kwargs: object) -> object:
-        module = self.module if is_traced() else self._owner(sys._getframe(1))
-        with watched(None if self.compression == DEFAULT else self.compression):
-            if self.own is not None:
-                return plain(self.own(*args, **kwargs))
-            return plain(type(module).forward(module, *args, **kwargs))
+        if is_traced():
+            return self._run(self.module, args, kwargs)
+        module, (in_force, plain) = self._owner(sys._getframe(1)), _substitutions()
+        with in_force(None if self.compression == DEFAULT else self.compression):
+            return plain(self._run(module, args, kwargs))
+
+    def _run(self, module: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> object:
+        if self.own is not None:
+            return self.own(*args, **kwargs)
+        return type(module).forward(module, *args, **kwargs)
 
     def _owner(self, caller: FrameType) -> Any:
         """A shallow copy or a replica of the module shares this object with it."""
-        if caller.f_globals.get("__name__") == Module.__module__:
-            called = caller.f_locals.get("self")
-            if isinstance(called, Module) and vars(called).get("forward") is self:
-                return called
-        return self.module
+        called = module_called_by(caller)
+        is_its = isinstance(called, Module) and vars(called).get("forward") is self
+        return called if is_its else self.module
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -61,10 +65,18 @@ class Forward:
 torch.serialization.add_safe_globals([Forward])
 
 
+@cache
+def _substitutions() -> tuple[Callable[..., Any], Callable[[object], object]]:
+    """Imported late, as all who import the package need this module, to load a model safely."""
+    from cbm_torch._substitute import deferred, mode
+
+    return mode.InForce, deferred.plain
+
+
 def watch(module: Module, compression: Compression) -> None:
     if isinstance(forward := vars(module).get("forward"), Forward):
         forward.compression = compression
-    else:
+    elif not WATCHING.fault:
         vars(module)["forward"] = Forward(module, compression)
 
 

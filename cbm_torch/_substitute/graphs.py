@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import checkpoints, subclasses
-from cbm_torch._compat.modes import lasting_tensors, varies
-from cbm_torch._core import csr
+from cbm_torch._compat.modes import is_eager, lasting_tensors, varies
+from cbm_torch._core import csr, pool
 from cbm_torch._core.edges import Edges, Loops
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import OptTensor, Shape
@@ -170,6 +170,12 @@ def is_matrix(sparse: Tensor) -> bool:
     """Whether `of_sparse` can take it."""
     known = sparse.layout in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
     return known and sparse.is_cpu and sparse.dim() == sparse.sparse_dim() == 2
+
+
+def kept_apart(x: Tensor, weights: OptTensor, reduce: str) -> Tensor:
+    """A copy of x, if the product will save it. Stock saves its messages, so x may be changed."""
+    is_saved = varies(weights) or (reduce in ("max", "min") and varies(x))
+    return pool.empty(x, x.shape).copy_(x) if is_saved and is_eager() else x
 
 
 def width_of(x: Tensor) -> int:

@@ -18,7 +18,8 @@ def getitem(x: Tensor, index: object) -> Answer | None:
     if x.dtype not in FULL_DTYPES or index.numel() * x.shape[1] < _LEAST_ELEMENTS or not varies(x):
         return None
     flat = index.flatten()
-    if index.is_inference() or not is_in_range(flat, len(x)):
+    # With a single number for its index, stock gives a view of x.
+    if index.dim() == 0 or index.is_inference() or not is_in_range(flat, len(x)):
         return None
     out = Lookup.apply(x, flat)
     return Answer(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import checkpoints, subclasses
-from cbm_torch._compat.modes import Context, is_dense, is_eager, varies
+from cbm_torch._compat.modes import Context, address, is_dense, is_eager, varies
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._ops.plainly import derive_plainly
 from cbm_torch._ops.product import summed_dtype
@@ -25,12 +25,14 @@ class Gather(NamedTuple):
     source: Tensor
     dim: int
     places: Tensor
-    weights: OptTensor = None
+    weights: OptTensor = None  # in the type of sums, as a half type lacks the range
     features: tuple[int, ...] | None = None  # if it was reshaped after each head got its weights
 
     def compute(self) -> Tensor:
         gathered = self.source.index_select(self.dim, self.places)
-        weighted = gathered if self.weights is None else gathered * self.weights
+        weighted = (
+            gathered if self.weights is None else (gathered * self.weights).to(gathered.dtype)
+        )
         return weighted if self.features is None else weighted.reshape(self.shape)
 
     @property
@@ -63,18 +65,20 @@ class Messages(Deferred):
         return made
 
     def reads(self, tensor: Tensor) -> bool:
-        address = tensor.untyped_storage().data_ptr()
-        return any(part.untyped_storage().data_ptr() == address for part in self.origin.tensors)
+        return address(tensor) in map(address, self.origin.tensors)
 
-    def compute(self, cause: str) -> Tensor:
-        if self.base is not None:
-            with torch.set_grad_enabled(self.has_history):
-                return plain(self.base, cause).reshape(self.origin.shape)
+    def _require_unchanged(self) -> None:
         if self.versions != [subclasses.version(part) for part in self.origin.tensors]:
             raise RuntimeError(
                 f"an input of {self.layer} was changed in place, unseen, while its messages were "
                 "deferred; clone that tensor first, or run this layer without cbm_torch"
             )
+
+    def compute(self, cause: str) -> Tensor:
+        if self.base is not None:
+            with torch.set_grad_enabled(self.has_history):
+                return plain(self.base, cause).reshape(self.origin.shape)
+        self._require_unchanged()
         if cause:
             scope.note(self.layer, f"its messages go through {cause}", answered=False)
         with torch.set_grad_enabled(self.has_history), checkpoints.outside_unless(self.hook):
@@ -92,6 +96,7 @@ class Messages(Deferred):
             return None
         if checkpoints.saving_hook() is not self.hook or not is_waiting(self.base_or_self):
             return None
+        self._require_unchanged()
         return rule(self, *args, **kwargs)
 
     @property
@@ -108,7 +113,7 @@ class Messages(Deferred):
             if isinstance(one, Deferred):
                 one.is_bypassed = self.has_history and any(map(varies, self.origin.tensors))
 
-    def times(self, factor: object) -> "Messages | None":
+    def times(self, factor: object, divides: bool = False) -> "Messages | None":
         source, dim, index, weights, features = self.origin
         if features is not None:
             return None
@@ -129,8 +134,14 @@ class Messages(Deferred):
             allowed[1] = source.shape[1]
         if dtype not in DTYPES or any(a not in (1, b) for a, b in zip(sizes, allowed, strict=True)):
             return None
-        factor = factor.to(dtype).view(sizes)
+        # torch rounds a factor to the result's type first, unless it is a single number.
+        wide = torch.promote_types(dtype, torch.float32)
+        factor = (factor.to(dtype) if factor.dim() else factor).to(wide).view(sizes)
+        factor = factor.reciprocal() if divides else factor
+        is_derived = divides or weights is not None
         weights = factor if weights is None else weights * factor
+        if is_derived and not weights.isfinite().all():  # where the messages may still be finite
+            return None
         self._bypass()
         return Messages.of(Gather(source.to(dtype), dim, index, weights), self.layer)
 
@@ -149,6 +160,7 @@ class Messages(Deferred):
         except ValueError:  # stock has an error of its own for this
             return None
         self._bypass()
+        source = graphs.kept_apart(source, weights, reduce)
         if weights is not None:
             weights = weights.flatten(0, own_dim).flatten(1).expand(len(index), -1)
         if weights is not None and has_heads:

@@ -1,10 +1,9 @@
 """Sees each torch call of this thread, and offers the few that we know to their substitutions."""
 
-import importlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +15,8 @@ from torch.optim.optimizer import (
 from torch.overrides import TorchFunctionMode
 
 from cbm_torch._compat import checkpoints, importing, mode_stack, pyg_forwards
-from cbm_torch._compat.modes import is_dispatch_watched, is_eager, is_traced
+from cbm_torch._compat.modes import PLAIN_TYPES, is_dispatch_watched, is_eager, is_traced
+from cbm_torch._compat.ties import WATCHING
 from cbm_torch._substitute import (
     chain,
     deferred,
@@ -37,7 +37,6 @@ for _module in (spmm, sparse_tensor, propagate, dense, dropout, chain, lookup):
     for _function, _known in _module.SUBSTITUTIONS.items():
         _KNOWN.setdefault(_function, []).append(_known)
 
-_PLAIN = Tensor, torch.nn.Parameter
 _is_dynamo_compiling = torch.compiler.is_dynamo_compiling
 
 
@@ -55,7 +54,9 @@ class _Mode(TorchFunctionMode):
                 deferred.before_writing(active, func, args, kwargs)
             key = mode_stack.name_of(func) if type(func) is mode_stack.Operator else func
             if key in _KNOWN and (candidates := _worth_asking(_KNOWN[key], args)):
-                answer = _is_repeatable(active) and attempt(candidates, args, kwargs or {})
+                answer = _is_repeatable(active, candidates[0]) and attempt(
+                    candidates, args, kwargs or {}
+                )
                 if answer:
                     return answer.value
         return func(*args, **kwargs) if kwargs else func(*args)
@@ -64,7 +65,9 @@ class _Mode(TorchFunctionMode):
 def _worth_asking(candidates: list[Known], args: Sequence[object]) -> list[Known]:
     """Most calls are on small dense tensors, and must be turned away at once."""
     first = args[0] if args else None
-    if not (isinstance(first, Tensor) and type(first) in _PLAIN and first.layout is torch.strided):
+    if not (
+        isinstance(first, Tensor) and type(first) in PLAIN_TYPES and first.layout is torch.strided
+    ):
         return candidates
     size = first.numel()
     return [known for known in candidates if size >= known.least]
@@ -72,9 +75,9 @@ def _worth_asking(candidates: list[Known], args: Sequence[object]) -> list[Known
 
 def offer(known: Known, args: Sequence[Any], kwargs: dict[str, Any]) -> Answer | None:
     """For a call that does not pass through torch, such as a layer's `forward`."""
-    if _is_dynamo_compiling() or (active := current.scope) is None or not _is_repeatable(active):
+    if _is_dynamo_compiling() or (active := current.scope) is None:
         return None
-    return attempt([known], args, kwargs)
+    return attempt([known], args, kwargs) if _is_repeatable(active, known) else None
 
 
 def attempt(candidates: list[Known], args: Sequence[Any], kwargs: dict[str, Any]) -> Answer | None:
@@ -94,18 +97,15 @@ def attempt(candidates: list[Known], args: Sequence[Any], kwargs: dict[str, Any]
     return None
 
 
-def _is_repeatable(active: Scope) -> bool:
+def _is_repeatable(active: Scope, known: Known) -> bool:
     """A checkpoint runs its code again in the backward pass, which must then take the same path."""
     hooks = checkpoints.saving_hook()
-    return hooks is active.hooks or checkpoints.repeat_within(
+    if hooks is active.hooks or checkpoints.repeat_within(
         hooks, partial(InForce, active.compression)
-    )
-
-
-@cache
-def _expect_pyg() -> None:
-    """Our layers bring shortcuts for PyG's, but nobody should wait for PyG who does not use it."""
-    importing.after_import("torch_geometric", partial(importlib.import_module, "cbm_torch.nn"))
+    ):
+        return True
+    scope.note(known.name, "torch's checkpoint is not as we know it", answered=False)
+    return False
 
 
 class InForce:
@@ -119,12 +119,15 @@ class InForce:
         records = () if outer is None else outer.records
         records += () if self._record is None else (self._record,)
         compression = self._compression or scope.compression()
+        self._mode = None
+        if WATCHING.fault:  # no scope is then in force, so nothing is offered either
+            scope.note("everything", WATCHING.fault, answered=False, to=records)
+            return
         self._scope = Scope(compression, records, checkpoints.saving_hook())
         if outer is not None and mode_stack.holds(_Mode):
-            self._mode = None
             self._scope.pending = outer.pending
         else:
-            _expect_pyg()
+            importing.import_layers_with_pyg()
             pyg_forwards.put_in()
             self._mode = _Mode().__enter__()
         current.scope = self._scope

@@ -7,33 +7,27 @@ messages, those are made after all.
 """
 
 from collections.abc import Callable
-from types import FrameType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cbm_torch._compat import subclasses
+from cbm_torch._compat import pyg_frames, subclasses
 from cbm_torch._compat.modes import is_dense
+from cbm_torch._compat.ties import DEFERRING
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._substitute import scope
 from cbm_torch._substitute.deferred import plain
 from cbm_torch._substitute.messages import RULES, Gather, Messages, is_in_range
 from cbm_torch._substitute.scope import Answer, Known
 
-_GATHERING_STEPS = ("_index_select_safe", "_index_select", "_lift", "_collect", "collect")
-_HOOKS_ON_MESSAGES = [
-    f"_{step}_forward_{kind}"
-    for step in ("message", "aggregate")
-    for kind in ("pre_hooks", "hooks")
-]
 _REDUCTIONS = {"sum": "sum", "amax": "max", "amin": "min"}
 
 
 def gather(
     source: object = None, dim: object = None, index: object = None, *_: object, **__: object
 ) -> Answer | None:
-    layer = _gathering_layer(scope.caller())
+    layer = _gathering_layer()
     if layer is None or not (isinstance(dim, int) and isinstance(index, Tensor)):
         return None
     source, index = plain(source), subclasses.unwrapped(index)
@@ -48,23 +42,21 @@ def gather(
     return Answer(Messages.of(Gather(source, dim, index), layer), "")
 
 
-def _gathering_layer(frame: FrameType) -> str | None:
-    """The name of the layer for whose `propagate` this frame gathers, if it does."""
-    function, module = frame.f_code.co_name, frame.f_globals.get("__name__")
-    if (function, module) == ("spmm", "torch_sparse.spmm"):
-        return "torch_sparse.spmm"
-    if function not in ("_index_select_safe", "_lift"):
+def _gathering_layer() -> str | None:
+    """The name of the layer whose messages the caller gathers, if those may be deferred."""
+    frame = scope.caller()
+    if pyg_frames.is_torch_sparses_spmm(frame):
+        name, reason = "torch_sparse.spmm", DEFERRING.fault
+    elif (layer := pyg_frames.gathering_layer(frame)) is not None:
+        name, reason = type(layer).__name__, DEFERRING.fault
+        # A hook may keep the messages, to ask for their gradient.
+        if pyg_frames.has_hooks_on_messages(layer):
+            reason = "it has hooks on its messages"
+    else:
         return None
-    while frame.f_code.co_name in _GATHERING_STEPS and frame.f_back is not None:
-        frame = frame.f_back
-    if frame.f_code.co_name != "propagate":
-        return None
-    layer = frame.f_locals.get("self")
-    # A hook may keep the messages, to ask for their gradient.
-    if any(getattr(layer, hooks, None) for hooks in _HOOKS_ON_MESSAGES):
-        scope.note(type(layer).__name__, "it has hooks on its messages", answered=False)
-        return None
-    return type(layer).__name__
+    if reason:
+        scope.note(name, reason, answered=False)
+    return None if reason else name
 
 
 # Each rule takes the messages, and then the arguments of the call that they are among.
@@ -79,12 +71,7 @@ def _multiply(messages: Messages, *factors: object, **options: object) -> OptTen
 def _divide(messages: Messages, *terms: object, **options: object) -> OptTensor:
     if options or len(terms) != 2 or terms[0] is not messages:
         return None
-    if type(divisor := terms[1]) in (int, float):
-        divisor = torch.tensor(divisor, dtype=torch.float64, device="cpu")
-    if not (is_dense(divisor) and divisor.is_floating_point() and divisor.shape[-1:] in ((), (1,))):
-        return None
-    reciprocal = divisor.reciprocal()
-    return messages.times(reciprocal) if reciprocal.isfinite().all() else None
+    return messages.times(terms[1], divides=True)
 
 
 def _reshape(messages: Messages, tensor: Tensor, *sizes: Any, **options: object) -> OptTensor:
@@ -121,16 +108,10 @@ def _new_ones(messages: Messages, _: Tensor, *args: Any, **options: Any) -> Tens
 
 def _new_zeros(messages: Messages, _: Tensor, *args: Any, **options: Any) -> Tensor:
     source = messages.origin.source
-    if _is_pygs_scatter() and isinstance(args[0], tuple):
+    if pyg_frames.scatters_at_once(scope.caller()) and isinstance(args[0], tuple):
         # It scatters into these at once and keeps only the result, so they need no memory.
         return source.new_zeros(()).expand(args[0])
     return source.new_zeros(*args, **options)
-
-
-def _is_pygs_scatter() -> bool:
-    frame = scope.caller()
-    module = frame.f_globals.get("__name__")
-    return frame.f_code.co_name == "scatter" and module == "torch_geometric.utils._scatter"
 
 
 def _scatter_rule(name: str) -> Callable[..., OptTensor]:
@@ -140,7 +121,7 @@ def _scatter_rule(name: str) -> Callable[..., OptTensor]:
         if len(args) != 4 or args[3] is not messages or not is_dense(args[0]):
             return None
         target, dim, index, _ = args
-        is_blank = not any(target.stride()) and _is_pygs_scatter()
+        is_blank = not any(target.stride()) and pyg_frames.scatters_at_once(scope.caller())
         reduce = None if options else "sum"
         if name == "scatter_reduce_":
             overwrites = is_blank and options.get("include_self") is False

@@ -3,22 +3,39 @@
 import sys
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import NamedTuple
 
 from torch import Tensor
 
+from cbm_torch._compat.ties import Ties
 from cbm_torch._substitute.record import Record
 
 Compression = tuple[str, bool | None]  # the method, and whether it may subtract
 DEFAULT: Compression = ("auto", None)
 _PLUMBING = ("cbm_torch.", "torch.")
-_LIBRARIES = (*_PLUMBING, "torch_geometric.", "torch_sparse.", "torch_scatter.")
+_LIBRARIES = (*_PLUMBING, "torch_geometric.", "torch_sparse.", "torch_scatter.", "contextlib.")
 
 
 class Decline(Exception):
     """Its message is the reason, for the record."""
+
+
+def require(*needs: Ties) -> None:
+    for ties in needs:
+        if ties.fault:
+            raise Decline(ties.fault)
+
+
+@contextmanager
+def declining_bad_graphs() -> Iterator[None]:
+    """Around our own reading of a graph. Stock has errors of its own for a bad one."""
+    try:
+        yield
+    except ValueError as error:
+        raise Decline(str(error)) from None
 
 
 class Answer(NamedTuple):
@@ -59,12 +76,13 @@ def compression() -> Compression:
     return DEFAULT if current.scope is None else current.scope.compression
 
 
-def note(operation: str, outcome: str, answered: bool) -> None:
+def note(operation: str, outcome: str, answered: bool, to: tuple[Record, ...] = ()) -> None:
     """Counts a call at the nearest place in the user's own code."""
-    if current.scope is None or not current.scope.records:
+    records = to if current.scope is None else current.scope.records
+    if not records:
         return
     frame = caller(_LIBRARIES)
-    for record in current.scope.records:
+    for record in records:
         record.count(f"{frame.f_code.co_filename}:{frame.f_lineno}", operation, outcome, answered)
 
 

@@ -12,17 +12,20 @@ from cbm_torch._substitute.scope import Answer, Decline, Known
 from cbm_torch._substitute.spmm import checked_operand, extremum
 
 
-def product(reduce: str, *args: Any) -> Answer:
+def product(reduce: str, *args: Any, **options: object) -> Answer:
     """Sums and means take a row vector first, and caches before the dense operand."""
+    if options or len(args) < 5:
+        raise Decline("it has other arguments than those we know")
     _, indptr, columns, values, *_, x = args
     graph, x = _checked(indptr, columns, values, x, dims=(2, 3, 4))
     storage = graph.matrix(values, graphs.width_of(x), reduce, scope.compression())
     return Answer(storage.multiply(x, reduce), graphs.described(storage))
 
 
-def search(
-    largest: bool, indptr: Tensor, columns: Tensor, values: Tensor | None, x: Tensor
-) -> Answer:
+def search(largest: bool, *args: Any, **options: object) -> Answer:
+    if options or len(args) != 4:
+        raise Decline("it has other arguments than those we know")
+    indptr, columns, values, x = args
     graph, x = _checked(indptr, columns, values, x, dims=(2,))
     out, winners = extremum(graph, columns, values, x, largest)
     winners = winners.long().masked_fill_(winners < 0, len(columns))
@@ -39,10 +42,8 @@ def _checked(
     )
     if not (is_dense(indptr) and is_dense(columns) and fits):
         raise Decline("it has no plain number for each entry on the CPU")
-    try:
+    with scope.declining_bad_graphs():
         return graphs.of_rows(indptr, columns, (len(indptr) - 1, x.shape[-2])), x
-    except ValueError as error:
-        raise Decline(str(error)) from None
 
 
 SUBSTITUTIONS = {

@@ -6,6 +6,7 @@ from typing import TypeGuard
 import torch
 from torch import Tensor
 
+from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import is_dense, is_plain_tensor, varies
 from cbm_torch._core.types import FULL_DTYPES
 from cbm_torch._ops.weighted_extrema import first_extremum
@@ -14,8 +15,6 @@ from cbm_torch._substitute.deferred import plain
 from cbm_torch._substitute.scope import Answer, Decline, Known
 
 _EXTREMA = {"amax": True, "max": True, "amin": False, "min": False}
-# Backward passes that read a gradient only where their sparse result has entries.
-_MASKING = ("SparseCooTensor", "SparseCompressedTensor", "Coalesce")
 
 
 def product(
@@ -43,7 +42,8 @@ def sparse_mm(
         raise Decline(f"torch has no {reduce} for this layout")
     if reduce not in _EXTREMA:
         return _multiplied(matrix, x, str(reduce))
-    graph, values = _graph_of(matrix)
+    with scope.declining_bad_graphs():
+        graph, values = graphs.of_sparse(matrix)
     out, _ = extremum(graph, matrix.col_indices(), values, x, _EXTREMA[str(reduce)])
     return Answer(out, "a search along the edges")
 
@@ -104,21 +104,15 @@ def _checked(matrix: Tensor, x: object, takes_vectors: bool, masks_gradient: boo
     if x.dtype != matrix.dtype:
         raise Decline("the operands differ in dtype")
     if varies(matrix):
-        is_masked = masks_gradient or type(matrix.grad_fn).__name__.startswith(_MASKING)
+        is_masked = masks_gradient or subclasses.masks_its_gradient(matrix)
         if not is_masked or matrix.layout == torch.sparse_csc:
             raise Decline("torch gives the sparse operand a dense gradient")
     return x
 
 
-def _graph_of(matrix: Tensor) -> tuple[graphs.Graph, Tensor]:
-    try:
-        return graphs.of_sparse(matrix)
-    except ValueError as error:
-        raise Decline(str(error)) from None
-
-
 def _multiplied(matrix: Tensor, x: Tensor, reduce: str) -> Answer:
-    graph, values = _graph_of(matrix)
+    with scope.declining_bad_graphs():
+        graph, values = graphs.of_sparse(matrix)
     storage = graph.matrix(values, graphs.width_of(x), reduce, scope.compression())
     return Answer(storage.multiply(x, reduce), graphs.described(storage))
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from importlib.machinery import SourceFileLoader
 from types import ModuleType, TracebackType
 
-from cbm_torch._compat.importing import after_import
+from cbm_torch._compat.importing import after_import, import_layers_with_pyg
 from cbm_torch.cli import say
 
 _INTERRUPTED, _NOT_FOUND = 130, 2  # the exit codes that a shell sees from Python
@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
         # Many scripts set OMP_NUM_THREADS or the like first, so torch must wait for them.
         after_import("torch", lambda: _switch_on(stack, args.report))
         # PyG may be what imports torch, and from then on it is too late to await its end.
-        after_import("torch_geometric", lambda: None)
+        import_layers_with_pyg()
         try:
             _run_module(name) if args.module else _run_file(name)
         except (Exception, KeyboardInterrupt) as error:

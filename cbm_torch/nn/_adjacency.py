@@ -22,6 +22,7 @@ from cbm_torch._core import csr
 from cbm_torch._core.edges import Loops
 from cbm_torch._core.types import OptTensor, Shape
 from cbm_torch._matrices.base import Storage
+from cbm_torch._matrices.listed import ListedStorage
 from cbm_torch._matrices.local import LocalStorage
 from cbm_torch._ops.product import with_loops
 from cbm_torch._substitute import graphs
@@ -49,6 +50,13 @@ class Adjacency(NamedTuple):
 
     storage: Storage
     loops: OptTensor = None
+
+    @property
+    def learned_weights(self) -> OptTensor:
+        """Any that the product takes a derivative by."""
+        storage = self.storage
+        own = storage.weights if isinstance(storage, ListedStorage) else None
+        return next(filter(varies, (own, storage.left, storage.right)), None)
 
     def multiply(self, x: Tensor, reduce: str, bias: OptTensor = None) -> Tensor:
         out = self.storage.multiply(x, reduce, bias=bias)
@@ -158,6 +166,8 @@ def from_sparse(adj_t: Tensor, form: Form) -> Adjacency | None:
 def _prepared(graph: graphs.Graph, weight: OptTensor, form: Form) -> Adjacency:
     if weight is not None and form.loop_weight:
         weight = torch.cat([weight, weight.new_full(graph.edges.shape[:1], form.loop_weight)])
+    elif weight is not None and form.normalize:
+        weight = weight.clone()  # PyG saves only the normalised ones, so these may be changed
     storage = graph.matrix(
         weight,
         form.width,

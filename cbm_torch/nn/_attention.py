@@ -13,15 +13,15 @@ from torch.nn import functional
 from torch_geometric.utils import add_self_loops, remove_self_loops
 
 from cbm_torch._compat import pyg_edits
+from cbm_torch._compat.ties import DRAWING
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops.attention import Score, attend
 from cbm_torch._substitute import graphs
-from cbm_torch._substitute.dropout import require_faithful
 from cbm_torch._substitute.mode import unwatched
-from cbm_torch._substitute.scope import Answer, Decline
+from cbm_torch._substitute.scope import Answer, Decline, declining_bad_graphs, require
 from cbm_torch.nn._adjacency import Features, Size
-from cbm_torch.nn._checks import both_sides, checked_edges, out_of_range
+from cbm_torch.nn._checks import both_sides, checked_edges
 
 _FUSED = "fused attention"
 
@@ -133,7 +133,7 @@ def _dropout(
     if not 0 <= layer.dropout < 1:
         raise Decline("its dropout is not from 0 to below 1")
     if layer.training and layer.dropout:
-        require_faithful()
+        require(DRAWING)
     return float(layer.dropout) if layer.training else 0.0
 
 
@@ -143,7 +143,7 @@ def _edges(
     """Numbered as PyG orders them, since dropout's mask follows that order."""
     if layer.aggr not in ("add", "sum") or pyg_edits.has_own_edge_updater(layer):
         raise Decline("it does not score and add up as PyG's does")
-    with unwatched(), out_of_range():
+    with unwatched(), declining_bad_graphs():
         columns, rows = checked_edges(layer, edge_index, (len(senders), len(receivers))).unbind()
         prepare = graphs.with_renewed_loops if loops else graphs.of_pairs
         return prepare(rows, columns, (len(receivers), len(senders))).edges

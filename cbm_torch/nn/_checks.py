@@ -1,8 +1,5 @@
 """What the shortcuts for attention and relations ask of a call. Each check declines if it fails."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import torch
 from torch import Tensor
 from torch_geometric import EdgeIndex
@@ -49,12 +46,3 @@ def checked_edges(layer: MessagePassing, edge_index: object, size: Shape) -> Ten
     ):
         raise Decline("its flow, node_dim or decomposed_layers is not the usual one")
     return edge_index
-
-
-@contextmanager
-def out_of_range() -> Iterator[None]:
-    """Leaves a bad index to PyG, which has errors of its own for it."""
-    try:
-        yield
-    except ValueError as error:
-        raise Decline(str(error)) from None

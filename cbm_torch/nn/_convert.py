@@ -6,6 +6,7 @@ from torch.nn import Module
 from torch_geometric.nn import MessagePassing
 
 from cbm_torch._compat import pyg_templates
+from cbm_torch._compat.ties import LAYERS, WATCHING
 from cbm_torch._substitute.forward import is_watched
 from cbm_torch._substitute.scope import Compression
 from cbm_torch.nn import converted
@@ -50,6 +51,8 @@ def convert(layer: MessagePassing, compression: Compression) -> bool:
 
 def obstacle(layer: MessagePassing) -> str | None:
     """What is known, before it runs, to keep a layer from our kernel."""
+    if fault := WATCHING.fault or LAYERS.fault:
+        return fault
     kind = type(layer)
     if kind.__name__ in _VECTOR_MESSAGES and kind.__module__.startswith("torch_geometric."):
         return f"{kind.__name__} sends a vector of its own along each edge"

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from cbm_torch._compat import pyg_edits, pyg_templates
+from cbm_torch._compat import pyg_edits, pyg_sources, pyg_templates
 from cbm_torch._compat.modes import (
     is_plain_tensor,
     is_recording_portably,
@@ -26,6 +26,7 @@ from cbm_torch._compat.modes import (
     unrecorded,
     varies,
 )
+from cbm_torch._compat.ties import LAYERS, WATCHING
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._matrices.public import Matrix
 from cbm_torch._substitute import graphs, scope
@@ -57,10 +58,10 @@ class Route(NamedTuple):
     size: Any = None
 
 
-class CompressedLayer(MessagePassing):
+class CompressedLayer(pyg_templates.OwnPropagate):
     """Comes before a PyG layer among the bases, and makes it multiply through our kernel."""
 
-    stock: ClassVar[type[MessagePassing]]
+    _fault: ClassVar[str | None] = None  # a broken tie, found early, as a compiler could not
     _stock_steps: ClassVar[pyg_edits.Methods]
     _takes_weights: ClassVar[bool] = True
     # The method and `subtract`, as a plain tuple, so that a pickled layer names no private class.
@@ -78,23 +79,20 @@ class CompressedLayer(MessagePassing):
                 name: vars(cls)[name] for name in originals.keys() & vars(cls).keys() - {"forward"}
             }
             cls._stock_steps = originals | own
+            if stock is not MessagePassing:
+                cls._fault = WATCHING.fault or LAYERS.fault or pyg_sources.of_layer(stock).fault
 
     def propagate(self, edge_index: Any, size: Any = None, **kwargs: Any) -> Tensor:
         if isinstance(edge_index, Adjacency):
             with unwatched():
-                return edge_index.multiply(plain(sources(kwargs["x"])), self._reduce)
+                x, weights = plain(sources(kwargs["x"])), edge_index.learned_weights
+                x = x if is_traced() else graphs.kept_apart(x, weights, self._reduce)
+                return edge_index.multiply(x, self._reduce)
         # The one that PyG generated for its class is quicker, but knows only that class's steps.
         is_general = self.explain or self.decomposed_layers > 1 or not self._is_ours()
         owner = MessagePassing if is_general else self.stock
         with watched(self._chosen_compression):
             return owner.propagate(self, edge_index, size=size, **kwargs)
-
-    # PyG switches between these two for explanations.
-    _orig_propagate = _jinja_propagate = propagate
-
-    def _set_jittable_templates(self, raise_on_error: bool = False) -> None:
-        """PyG would replace our `propagate` by generated code. Its own class gets that instead."""
-        pyg_templates.generate_for(self.stock, like=self)
 
     def __prepare_scriptable__(self) -> MessagePassing:
         """TorchScript gets PyG's layer, with the same parameters."""
@@ -116,7 +114,9 @@ class CompressedLayer(MessagePassing):
 
     def obstacle(self) -> str | None:
         """What keeps this layer's propagation from being a product with a fixed matrix."""
-        return pyg_edits.edit_of(self, self.stock, self._stock_steps, CompressedLayer.propagate)
+        return self._fault or pyg_edits.edit_of(
+            self, self.stock, self._stock_steps, CompressedLayer.propagate
+        )
 
     def _normalization(self) -> tuple[bool, int]:
         """Whether PyG's layer normalises its graph, and the weight of the loops that it adds."""
@@ -253,6 +253,9 @@ class CompressedLayer(MessagePassing):
     @property
     def _reverses(self) -> bool:
         return self.flow == "target_to_source"
+
+
+pyg_templates.keep_propagate(CompressedLayer)
 
 
 def _is_sparse(graph: object) -> bool:

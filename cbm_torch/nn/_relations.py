@@ -7,6 +7,7 @@ second product adds up each node's pairs.
 from typing import NamedTuple
 
 import torch
+import torch_geometric
 import torch_geometric.nn as pyg
 from torch import Tensor
 
@@ -20,8 +21,8 @@ from cbm_torch._substitute import cache
 from cbm_torch._substitute.deferred import plain
 from cbm_torch._substitute.messages import is_in_range
 from cbm_torch._substitute.mode import unwatched
-from cbm_torch._substitute.scope import Answer, Decline
-from cbm_torch.nn._checks import both_sides, checked_edges, out_of_range
+from cbm_torch._substitute.scope import Answer, Decline, declining_bad_graphs
+from cbm_torch.nn._checks import both_sides, checked_edges
 
 
 class Pairs(NamedTuple):
@@ -62,8 +63,10 @@ def rgcn(layer: pyg.RGCNConv, x: object, edge_index: Tensor, edge_type: OptTenso
         raise Decline("it has no edge_type of int64 for each edge")
     weight = _weight(layer)
     reduce = "sum" if layer.aggr == "add" else str(layer.aggr)
+    if reduce != "sum" and senders is not None and _merges_relations(layer, edge_type):
+        raise Decline(f"with pyg-lib, PyG takes one {reduce} over all relations")
     with unwatched():
-        with out_of_range():
+        with declining_bad_graphs():
             pairs = _pairs(
                 edge_index, edge_type, size, layer.num_relations, by_type=senders is None
             )
@@ -76,6 +79,22 @@ def rgcn(layer: pyg.RGCNConv, x: object, edge_index: Tensor, edge_type: OptTenso
     if layer.root is not None:
         out = out + (layer.root if receivers is None else receivers @ layer.root)
     return Answer(out if layer.bias is None else out + layer.bias, "products by relation")
+
+
+def _merges_relations(layer: pyg.RGCNConv, edge_type: Tensor) -> bool:
+    """Whether PyG would send all edges at once, through pyg-lib's `segment_matmul`."""
+    is_possible = layer.num_bases is None and layer.num_blocks is None
+    if not (is_possible and torch_geometric.typing.WITH_SEGMM):
+        return False
+    if isinstance(layer, pyg.FastRGCNConv):
+        return False
+    if (choice := torch_geometric.backend.use_segment_matmul) is not None:
+        return choice
+    return is_in_range(edge_type, layer.num_relations) and (
+        torch_geometric.backend.use_segment_matmul_heuristic(
+            layer.num_relations, int(edge_type.bincount().max()), *layer.weight.shape[1:]
+        )
+    )
 
 
 def _weight(layer: pyg.RGCNConv) -> Tensor:

@@ -29,7 +29,11 @@ class _Normalizing(CompressedLayer, stock=pyg.MessagePassing):
 
 
 class SAGEConv(_Unweighted, pyg.SAGEConv, stock=pyg.SAGEConv):
-    pass
+    def obstacle(self) -> str | None:
+        # Whether PyG then sends the projected features depends on which `propagate` runs.
+        if self.project and self._reverses and self.decomposed_layers > 1:
+            return "it is decomposed, projects, and sends from target to source"
+        return super().obstacle()
 
 
 class GINConv(_Unweighted, pyg.GINConv, stock=pyg.GINConv):
@@ -46,7 +50,7 @@ class GraphConv(CompressedLayer, pyg.GraphConv, stock=pyg.GraphConv):
 
 class SGConv(_Normalizing, pyg.SGConv, stock=pyg.SGConv):
     def forward(self, x: Tensor, edge_index: Graph, edge_weight: OptTensor = None) -> Tensor:
-        if self._cached_x is not None:  # the graph is not read, so it need not be prepared
+        if getattr(self, "_cached_x", None) is not None:  # PyG then does not read the graph
             return self.stock.forward(self, x, edge_index, edge_weight)
         return super().forward(x, edge_index, edge_weight)
 

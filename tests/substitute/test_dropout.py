@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import cbm_torch as cbm
-from cbm_torch._ops import dropout as operator
+from cbm_torch._compat.ties import DRAWING
 
 LAYOUTS = {
     "plain": lambda x: x,
@@ -114,13 +114,11 @@ def test_what_stock_skips_or_refuses():
 
 
 def test_it_declines_if_torch_draws_otherwise(monkeypatch):
-    operator.is_faithful.cache_clear()
-    with monkeypatch.context() as patch:
-        patch.setattr(torch, "dropout", lambda x, p, train: x * (torch.rand(x.shape) > p) / (1 - p))
-        record = both(lambda: functional.dropout(torch.ones(5000)))
-    operator.is_faithful.cache_clear()
-    assert "declined: this torch draws" in record
     assert "declined" not in both(lambda: functional.dropout(torch.ones(5000)))
+    monkeypatch.delitem(vars(DRAWING), "fault")
+    monkeypatch.setattr(torch, "dropout", lambda x, p, _: x * (torch.rand(x.shape) > p) / (1 - p))
+    record = both(lambda: functional.dropout(torch.ones(5000)))
+    assert "declined: the way that torch draws" in record
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
