@@ -173,7 +173,19 @@ def test_ids_are_never_taken_for_weights(content, options, read):
         read(content, **options)
 
 
+def test_a_table_that_starts_in_the_second_column(read):
+    content = ",a,b\n,c,d\n,d,e\n"
+    with pytest.raises(ValueError, match=r"line 1: .* header or an edge"):
+        read(content)
+    assert read(content, header=True).matrix.nnz == 2
+    assert read(content, header=False, columns=(1, 2)).matrix.nnz == 3
+    assert read(content, columns=(1, 2)).matrix.nnz == 3
+    assert read(",source,target\n" + content).matrix.nnz == 3
+
+
 def test_weights_before_the_ends(read):
+    some_whole = "w,dst,src\n1.5,2,1\n3,3,1\n7,1,4\n"
+    assert edges(read(some_whole, weights="w")) == {(1, 2): 1.5, (1, 3): 3, (4, 1): 7}
     assert edges(read("cost,source,target\n4,5,6\n", weights=True)) == {(5, 6): 4}
 
 

@@ -71,7 +71,10 @@ def _rows_above_edges(rows: list[Row], options: Options) -> int:
         return 0  # the titles are in a comment, or nowhere
     if rows[0].fields in _PANDAS_TITLES and _heads_row_numbers(rows) and len(rows) > 4:
         return 1
-    is_titled = named_ends(rows[0].fields) or _heads_row_numbers(rows)
+    named = named_ends(rows[0].fields)
+    if named and rows[1:] and rows[1].has_numbers(*named):
+        return 1
+    is_titled = named or _heads_row_numbers(rows)
     rows = [_ends_first(row, source, target) for row in rows]
     if options.columns and is_titled and not _recurs(rows[0], rows[1:]):
         return 1
@@ -134,9 +137,11 @@ def _rows_above_names(rows: list[Row], stated: bool | None) -> int:
         if named > first and doubtful and not stated:
             raise rows[named].error(_EITHER)
         return named + 1
-    if top[first].fields[0] == "" or stated:
-        return first + 1
     row, rest = rows[first], rows[first + 1 :]
+    if _has_a_margin(row, rest) and not (stated or _heads_numbers(row, rest)):
+        raise row.error(_EITHER)
+    if row.fields[0] == "" or stated:
+        return first + 1
     if named == first or _heads_numbers(row, rest) or _names_roles(row, rest):
         if _recurs(row, rest):
             raise row.error(_EITHER)
@@ -148,6 +153,11 @@ def _rows_above_names(rows: list[Row], stated: bool | None) -> int:
     if first > 0:
         raise top[0].error("may be a title or a broken edge; remove it, or start it with '# '")
     return 0
+
+
+def _has_a_margin(row: Row, rest: list[Row]) -> bool:
+    """A table may start in a sheet's second column, and then an empty first cell says nothing."""
+    return bool(rest) and not any(other.fields[0] for other in (row, *rest))
 
 
 def _is_plainly_header(row: Row) -> bool:
