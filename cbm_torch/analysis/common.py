@@ -1,9 +1,11 @@
 """Checks of the arguments that the algorithms share, and the loop that they iterate in."""
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import TypeAlias
 
+import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
@@ -17,6 +19,9 @@ from cbm_torch.matrix import CompressedMatrix, matrix_inside
 Iterate = Tensor | tuple[Tensor, ...]
 SciPyMatrix: TypeAlias = sp.sparray | sp.spmatrix
 Links: TypeAlias = CompressedMatrix | SciPyMatrix
+# Weights within this factor of 1 can be raised to the fourth power, as in a norm of AᵀA x.
+_MODERATE = 1e50
+_LARGEST_UNIT = 2.0**1022
 
 
 class ConvergenceError(RuntimeError):
@@ -104,13 +109,33 @@ def as_weights(A: M) -> M:
     return A
 
 
+def moderated(A: CompressedMatrix) -> tuple[CompressedMatrix, float]:
+    """A / unit, and the unit: a power of two under which squares neither overflow nor vanish."""
+    if not A.storage.has_weights:
+        return A, 1.0
+    x = torch.from_numpy(np.random.default_rng(0).random(A.shape[1]))
+    size = float(np.abs(to_numpy(A @ x, "A")).max(initial=0))
+    if size == 0 or 1 / _MODERATE < size < _MODERATE:
+        return A, 1.0
+    # Both sides share the scaling, since the inverse of a tiny unit would overflow.
+    root = 2.0 ** (math.frexp(size if size < _LARGEST_UNIT else _LARGEST_UNIT)[1] // 2)
+    return A.scale(*(np.full(side, 1 / root) for side in A.shape)), root**2
+
+
 def is_nonnegative(A: Matrix) -> bool:
     return not any((part < 0).any() for part in A.storage.real_parts())
 
 
-def inverse(values: Tensor) -> Tensor:
-    """1 / values, and 0 for 0."""
-    return torch.where(values > 0, values.reciprocal(), 0)
+def inverse(degrees: Tensor) -> Tensor:
+    """1 / degrees, and 0 for 0. Raises ValueError where float64 cannot hold either."""
+    check_degrees(degrees)
+    inverted = torch.where(degrees > 0, degrees.reciprocal(), 0)
+    if inverted.isinf().any():
+        raise ValueError(
+            "the weights of a node's links add up to too little to divide by in float64; "
+            "drop the weights below 1e-308, or multiply all by a constant"
+        )
+    return inverted
 
 
 def check_degrees(degrees: Tensor) -> None:

@@ -37,7 +37,7 @@ def hits(A: common.Links, tol: float = 1e-10, *, max_iter: int = 1000) -> Scores
     >>> [scores.tolist() for scores in cbm.hits(star)]
     [[1.0, 0.0, 0.0], [0.0, 0.5, 0.5]]
     """
-    A = common.links(A)
+    A, _ = common.moderated(common.links(A))
     common.check_limits(tol, max_iter)
     x = A.T.storage.weighted_row_sums().clone()
     if not x.any():
@@ -81,7 +81,7 @@ def salsa(
     >>> [scores.tolist() for scores in cbm.salsa(star)]
     [[1.0, 0.0, 0.0], [0.0, 0.5, 0.5]]
     """
-    A = common.links(A)
+    A, _ = common.moderated(common.links(A))
     common.check_limits(tol, max_iter)
     common.check_method(method, "direct", "power", "markov")
     degrees = A.storage.weighted_row_sums(), A.T.storage.weighted_row_sums()

@@ -100,7 +100,7 @@ def pagerank(
 
     degrees, dead_ends = A.storage.weighted_row_sums(), None
     with holders.together():
-        common.check_degrees(degrees)
+        shares = damping * common.inverse(degrees)
     if landing is not None:
         landing = normalised(landing, "dangling", holders)
         dead_ends = _DeadEnds((degrees <= 0).nonzero()[:, 0], damping, landing)
@@ -108,7 +108,7 @@ def pagerank(
     if method == "markov" and isinstance(A, CompressedMatrix):
         x, residual = _markov(A, damping, jump, dead_ends, x, tol, max_iter)
     else:
-        inward = A.T.scale(right=damping * common.inverse(degrees))
+        inward = A.T.scale(right=shares)
         if is_simple and _is_only_a_plan(inward):
             residual = _surf_in_place(inward, damping, uneven, x, tol, max_iter, spare)
         else:

@@ -43,7 +43,7 @@ def eigenvectors(
     >>> cbm.eigenvectors(cbm.compress(torch.ones(4, 4)))[1].T
     tensor([[0.5000, 0.5000, 0.5000, 0.5000]], dtype=torch.float64)
     """
-    A = _checked(A, k, tol, max_iter, square=True)
+    A, unit = _checked(A, k, tol, max_iter, square=True)
     operator, limits = A.to_linear_operator(), Limits(float(tol), max_iter)
     if _is_symmetric(A):
         norm = symmetric_radius(operator)
@@ -60,7 +60,7 @@ def eigenvectors(
         vectors = vectors / np.abs(vectors).max(0)
         vectors /= np.linalg.norm(vectors, axis=0)
     vectors = vectors * _phases(vectors)
-    found = _tensor(values), _tensor(vectors)
+    found = _tensor(unit * values), _tensor(vectors)
     _check_residuals("The eigensolver", operator @ vectors - vectors * values, norm, tol, found)
     return found
 
@@ -85,7 +85,7 @@ def singular_vectors(
     >>> cbm.singular_vectors(cbm.compress(torch.ones(4, 9)))[1].round(decimals=6)
     tensor([6.], dtype=torch.float64)
     """
-    A = _checked(A, k, tol, max_iter, square=False)
+    A, unit = _checked(A, k, tol, max_iter, square=False)
     is_wide = A.shape[0] < A.shape[1]
     tall = (A.T if is_wide else A).to_linear_operator()
     gram = tall.T @ tall
@@ -103,7 +103,7 @@ def singular_vectors(
     if is_wide:
         left, right = right, left
     signs = _phases(right)
-    found = _tensor(left * signs), _tensor(values), _tensor(right * signs)
+    found = _tensor(left * signs), _tensor(unit * values), _tensor(right * signs)
     _check_residuals("The singular value solver", errors, problem.radius, tol, found)
     return found
 
@@ -128,13 +128,13 @@ def laplacian_eigenvectors(
     >>> round(values[1].item(), 6), vectors.shape
     (3.0, torch.Size([3, 2]))
     """
-    A = _checked(A, k, tol, max_iter, square=True)
+    A, unit = _checked(A, k, tol, max_iter, square=True)
     if not _is_symmetric(A):
         raise ValueError("A must be symmetric to have a Laplacian; compress matrix + matrix.T")
     degrees = common.links(A).storage.weighted_row_sums().numpy()
     if _is_tiny(A, k):
         values, vectors = np.linalg.eigh(np.diag(degrees) - _dense(A))
-        return _tensor(values[:k]), _tensor((vectors * _phases(vectors))[:, :k])
+        return _tensor(unit * values[:k]), _tensor((vectors * _phases(vectors))[:, :k])
     laplacian = linalg.aslinearoperator(sp.diags_array(degrees)) - A.to_linear_operator()
     size = degrees.max() or 1.0
     jacobi = sp.diags_array(size / np.where(degrees > 0, degrees, size))
@@ -148,7 +148,7 @@ def laplacian_eigenvectors(
     order = np.argsort(values)[:k]
     values, vectors = size * values[order], vectors[:, order]
     residual = np.linalg.norm(laplacian @ vectors - vectors * values, axis=0).max() / size
-    found = _tensor(values), _tensor(vectors * _phases(vectors))
+    found = _tensor(unit * values), _tensor(vectors * _phases(vectors))
     if not residual <= tol:
         raise common.not_converged("LOBPCG", residual, tol, found)
     return found
@@ -184,13 +184,16 @@ def _check_residuals(
         raise common.not_converged(name, residual, tol, found)
 
 
-def _checked(A: common.Links, k: int, tol: float, max_iter: int, square: bool) -> CompressedMatrix:
+def _checked(
+    A: common.Links, k: int, tol: float, max_iter: int, square: bool
+) -> tuple[CompressedMatrix, float]:
+    """The matrix to solve, and the unit of its values."""
     A = common.constant(common.as_matrix(A, CompressedMatrix), square)
     common.check_limits(tol, max_iter)
     common.check_count(k, "k", 1)
     if k > min(A.shape):
         raise ValueError(f"k must be at most {min(A.shape)}, the matrix's size, not {k}")
-    return A
+    return common.moderated(A)
 
 
 def _is_symmetric(A: CompressedMatrix) -> bool:

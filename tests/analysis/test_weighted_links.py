@@ -132,3 +132,31 @@ def test_a_weight_that_is_not_finite_is_refused():
     data = cbm.transforms.ToCBM()(Data(edge_index=edges, edge_weight=weights, num_nodes=2))
     with pytest.raises(ValueError, match="must be finite"):
         cbm.eigenvectors(data.adj_t.matrix)
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("size", [1e-310, 1e-200, 1e200, 1e306])
+def test_spectra_and_hubs_of_weights_whose_squares_do_not_fit(size, symmetric, kind, rng):
+    matrix = weighted(kind, rng, symmetric)
+    A, dense = cbm.compress(matrix * size), matrix.toarray()
+    top = np.sort(np.linalg.eigvals(dense).real)[:-3:-1]
+    assert_allclose(cbm.eigenvectors(A, 2)[0].real.numpy() / size, top, atol=1e-8)
+    u, s, v = np.linalg.svd(dense)
+    assert_allclose(cbm.singular_vectors(A, 2)[1].numpy() / size, s[:2], atol=1e-8)
+    assert_allclose(cbm.hits(A), [top / top.sum() for top in (u[:, 0], v[0])], atol=1e-9)
+    assert_allclose(cbm.salsa(A), [matrix.sum(side) / matrix.sum() for side in (1, 0)], atol=1e-9)
+    if symmetric:
+        least = np.linalg.eigvalsh(np.diag(dense.sum(1)) - dense)[:3]
+        assert_allclose(cbm.laplacian_eigenvectors(A, 3)[0].numpy() / size, least, atol=1e-8)
+
+
+@pytest.mark.parametrize(("size", "message"), [(1e-320, "too little"), (1e308, "more than")])
+def test_a_walk_refuses_a_degree_that_it_cannot_divide_by(size, message):
+    links = sp.csr_array([[0, size, size], [0.3, 0, 0.5], [0.7, 0.2, 0]])
+    for walk in (
+        lambda: cbm.random_walk(links, {0: 1}, 2),
+        lambda: cbm.local_pagerank(links, 0),
+        lambda: cbm.pagerank(links, dangling={0: 1}),
+    ):
+        with pytest.raises(ValueError, match=message):
+            walk()
