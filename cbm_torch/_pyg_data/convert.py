@@ -20,7 +20,7 @@ def convert(store: EdgeStorage, attr: str | None, recipe: Recipe, keep: bool) ->
     """What ToCBM does to one type of edge."""
     adj_t = compressed(store, attr, recipe, keep)
     del store["adj_t"]
-    sort_edges(store, by_target=True)
+    sort_edges(store, attr, by_target=True)
     if not keep:
         remove_edges(store, attr)
     store["adj_t"] = adj_t
@@ -66,12 +66,12 @@ def restore_edges(store: EdgeStorage, matrix: CompressedMatrix, attr: str | None
     store.edge_index, weights = matrix.storage.edge_list()
     if attr and weights is not None:
         store[attr] = weights.to(_precision(store))
-    sort_edges(store, by_target=False, always=True)
+    sort_edges(store, attr, by_target=False, always=True)
 
 
-def sort_edges(store: EdgeStorage, by_target: bool, always: bool = False) -> None:
+def sort_edges(store: EdgeStorage, attr: str | None, by_target: bool, always: bool = False) -> None:
     """Sorts the edges with their attributes, if they have any. By target is the order of adj_t."""
-    keys = [key for key in store if _follows_edges(store, key)]
+    keys = [key for key in store if _follows_edges(store, key, attr)]
     if not (keys or always):
         return
     edges = csr.to_numpy(store.edge_index, "edge_index").astype(np.int64, copy=False)
@@ -91,8 +91,10 @@ def sort_edges(store: EdgeStorage, by_target: bool, always: bool = False) -> Non
             store[key] = value[index]
 
 
-def _follows_edges(store: EdgeStorage, key: str) -> bool:
+def _follows_edges(store: EdgeStorage, key: str, attr: str | None) -> bool:
     """Other lists of pairs, and their labels, may be as long as the edges by chance."""
+    if key == attr:  # with as many edges as nodes, PyG would guess by the name
+        return np.shape(store[key])[:1] == store.edge_index.shape[1:]
     is_pairs = "index" in key and getattr(store[key], "ndim", 0) > 1
     is_label = f"{key}_index" in store and key != "edge"
     return not (is_pairs or is_label or key in ("adj", "adj_t")) and store.is_edge_attr(key)

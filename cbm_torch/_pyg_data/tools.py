@@ -45,11 +45,13 @@ def missing(_: Tool, store: BaseStorage, key: str) -> NoReturn:
 
 
 def _coalesce(tool: Tool, data: BaseData) -> object:
+    names = {key_of(s): _weights_name(s) for s in data.edge_stores if held(s) is not None}
+
     def in_order(plain: BaseData) -> object:
         # PyG's method sorts edge_attr alone, and ToCBM has left every attribute sorted by target.
         for store in plain.edge_stores:
             if "edge_index" in store:
-                sort_edges(store, by_target=False)
+                sort_edges(store, names.get(key_of(store)), by_target=False)
         return tool(plain)
 
     return change(in_order, data)
@@ -116,7 +118,7 @@ def _to_adj_t(store: EdgeStorage, model: EdgeStorage) -> None:
         store["adj_t"] = StaleTensor(old)
         return
     if not keep:
-        sort_edges(store, by_target=True)
+        sort_edges(store, attr, by_target=True)
         remove_edges(store, attr)
     store["adj_t"] = adj_t
 

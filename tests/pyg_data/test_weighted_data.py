@@ -152,3 +152,13 @@ def test_tools(kind, remove, rng):
         T.GCNNorm(),
     ):
         assert_stands_for(tool(ToCBM(remove_edge_index=remove)(data)).adj_t, tool(data))
+
+
+@pytest.mark.parametrize("remove", [True, False])
+def test_weights_follow_their_edges_where_pyg_would_take_them_for_the_nodes(remove):
+    edges, weights = torch.tensor([[3, 0, 1, 2], [1, 3, 2, 0]]), torch.tensor([0.5, 1.5, 2.5, 3.5])
+    expected = torch.zeros(4, 4).index_put_((edges[1], edges[0]), weights)
+    data = Data(torch.ones(4, 1), edges, torch.arange(4), weight=weights)
+    converted = ToCBM("weight", remove)(data)
+    for result in (converted, converted.coalesce(), converted.subgraph(torch.arange(4))):
+        assert_close(result.adj_t.to_dense(), expected)
