@@ -251,5 +251,6 @@ torch.serialization.add_safe_globals([StaleTensor])
 @cache
 def _teach_pyg() -> None:
     patches.require()
-    # Imported late, since PyG takes seconds to load.
+    # The one import that points to a later group. An unpickled adj_t may be the first, so no caller
+    # can do this; and it waits until now, since PyG takes seconds to load.
     importlib.import_module("cbm_torch._pyg_data.hooks").install()
