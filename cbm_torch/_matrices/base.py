@@ -69,6 +69,10 @@ class Storage(ABC):
         """
         raise NotImplementedError
 
+    def adding(self: S) -> S:
+        """Of a weighted matrix: the same, by a plan that only adds."""
+        return self
+
     @abstractmethod
     def row_sums(self) -> Tensor:
         """The number of entries in each row, whatever the scales."""
@@ -112,9 +116,10 @@ class Storage(ABC):
         if not (self.weighted or self.scaled_anywhere()):
             return self.row_sums()
         if self.weighted:
-            return self.multiply(torch.ones(self.sides[1], dtype=torch.float64))
+            # Only adding, a row whose weights are all zero keeps no trace of rounding.
+            return self.adding().multiply(torch.ones(self.sides[1], dtype=torch.float64))
         (left, right), pattern = self.scale_vectors(), self.unscaled()
-        # Counting is exact, so a row whose weights are all zero keeps no trace of rounding.
+        # Counting is exact, so here such a row is found without a second plan.
         has_weight = pattern.multiply((right != 0).double()) > 0
         return torch.where(has_weight, left, 0) * pattern.multiply(right)
 

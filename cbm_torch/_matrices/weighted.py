@@ -20,7 +20,7 @@ from cbm_torch._core.types import OptTensor
 from cbm_torch._matrices.base import check_operand
 from cbm_torch._matrices.listed import ListedStorage
 from cbm_torch._matrices.local import LocalStorage, check_choices
-from cbm_torch._ops.product import operator_arguments, restore, scaled, summed_dtype, with_loops
+from cbm_torch._ops.product import Unscaled, operator_arguments, restore, summed_dtype, with_loops
 from cbm_torch._ops.weighted import traced_product
 
 
@@ -129,11 +129,9 @@ class WeightedStorage(LocalStorage):
     def row_sums(self) -> Tensor:
         return self._facts()[0] if is_traced() else self.weights.lengths[self.variant.transposed]
 
-    def weighted_row_sums(self) -> Tensor:
-        # Only adding, a row whose weights are all zero keeps no trace of rounding.
-        adding = Variant(self.variant.transposed, self.variant.diagonal, True)
-        ones = torch.ones(self.shape[1], dtype=torch.float64)
-        return WeightedStorage(self.weights, adding, self.left, self.right).multiply(ones)
+    def adding(self) -> "WeightedStorage":
+        variant = Variant(self.variant.transposed, self.variant.diagonal, add_only=True)
+        return WeightedStorage(self.weights, variant, self.left, self.right)
 
     def loop_weights(self) -> tuple[Tensor, Tensor]:
         total, last = self._facts()[1:] if is_traced() else self.weights.loop_weights
@@ -169,11 +167,10 @@ class WeightedStorage(LocalStorage):
         if reduce != "sum":
             raise ValueError(f"a {reduce} over real weights cannot be traced; pass edge_index")
         matrix = operator_arguments(self.structure, self.variant)
-        out = x.to(summed_dtype(x))
-        out = out if self.right is None else scaled(out, self.right, self.T.row_sums())
-        out = traced_product(out, self.values, *matrix)
-        out = out if self.left is None else scaled(out, self.left, self.row_sums())
-        return (out if bias is None else out + bias).to(x.dtype)
+        bare = Unscaled(
+            lambda x: traced_product(x, self.values, *matrix), self.row_sums, self.T.row_sums
+        )
+        return bare.scaled_outside(x, self.left, self.right, bias)
 
     def _multiply_counts(self, x: Tensor, backend: str, bias: OptTensor) -> Tensor:
         counts = LocalStorage(self.structure, self.variant, self.left, self.right)

@@ -30,11 +30,9 @@ def extremum(
     largest: bool,
 ) -> Tensor:
     """The largest or smallest left[i] · right[j] · x[j] over the entries (i, j) of each row."""
-    terms = x.to(summed_dtype(x))
+    terms = side_by_side(x)
     if right is not None:
         terms = scaled(terms, right, row_sums(structure, variant.flipped()))
-    terms = terms[:, None] if x.dim() == 1 else terms.movedim(-2, 0)
-    shape, terms = terms.shape[1:], terms.flatten(1)
 
     def find(is_maximum: bool) -> Tensor:
         if is_maximum:
@@ -46,8 +44,21 @@ def extremum(
         if not is_eager() or (left < 0).any():
             out = torch.where(left[:, None] < 0, find(not largest), out)
         out = scaled(out, left, row_sums(structure, variant))
-    if x.dim() != 2:
-        out = out[:, 0] if x.dim() == 1 else out.unflatten(1, shape).movedim(0, -2)
+    return in_form_of(x, out)
+
+
+def side_by_side(x: Tensor) -> Tensor:
+    """[nodes, all else] from [nodes] or [..., nodes, width], in the type of sums."""
+    wide = x.to(summed_dtype(x))
+    return wide[:, None] if x.dim() == 1 else wide.movedim(-2, 0).flatten(1)
+
+
+def in_form_of(x: Tensor, out: Tensor) -> Tensor:
+    """Undoes `side_by_side(x)` for a result, which may have other rows."""
+    if x.dim() == 1:
+        out = out[:, 0]
+    elif x.dim() > 2:
+        out = out.unflatten(1, (*x.shape[:-2], x.shape[-1])).movedim(0, -2)
     return out.to(x.dtype)
 
 

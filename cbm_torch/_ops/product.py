@@ -6,7 +6,7 @@ torch.export see the operator `cbm_torch::product`, whose arguments are the plan
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +28,26 @@ from cbm_torch._ops import kernel
 from cbm_torch._ops.dense import column_sums
 
 
+class Unscaled(NamedTuple):
+    """A product without scales, and how to count the entries in each row and in each column."""
+
+    multiply: Callable[[Tensor], Tensor]
+    row_lengths: Callable[[], Tensor]
+    column_lengths: Callable[[], Tensor]
+
+    def scaled_outside(
+        self, x: Tensor, left: OptTensor, right: OptTensor, bias: OptTensor
+    ) -> Tensor:
+        """Leaves the scales to torch's own multiplication, which has every derivative."""
+        out = x.to(summed_dtype(x))
+        if right is not None:
+            out = scaled(out, right, self.column_lengths())
+        out = self.multiply(out)
+        if left is not None:
+            out = scaled(out, left, self.row_lengths())
+        return (out if bias is None else out + bias).to(x.dtype)
+
+
 def product(
     structure: Structure,
     variant: Variant,
@@ -43,7 +63,12 @@ def product(
     if nothing_watches(x, left, right, bias):
         return kernel.run(structure, variant, backend, x, left, right, bias)
     if varies(left) or varies(right):
-        return _scaled_outside(structure, variant, backend, x, left, right, bias)
+        bare = Unscaled(
+            lambda x: product(structure, variant, backend, x),
+            lambda: row_sums(structure, variant),
+            lambda: row_sums(structure, variant.flipped()),
+        )
+        return bare.scaled_outside(x, left, right, bias)
     if is_traced() or is_legacy_batch(x):
         return _operator(x, left, right, bias, *operator_arguments(structure, variant), backend)
     return _apply(x, left, right, bias, (structure, variant, backend))
@@ -108,25 +133,6 @@ def packed(vector: OptTensor, dtype: torch.dtype) -> OptTensor:
     if vector is None or (vector.dtype is dtype and vector.is_contiguous()):
         return vector
     return vector.to(dtype).contiguous()
-
-
-def _scaled_outside(
-    structure: Structure,
-    variant: Variant,
-    backend: str,
-    x: Tensor,
-    left: OptTensor,
-    right: OptTensor,
-    bias: OptTensor,
-) -> Tensor:
-    """Leaves scales that vary to torch's own multiplication, which has every derivative."""
-    out = x.to(summed_dtype(x))
-    if right is not None:
-        out = scaled(out, right, row_sums(structure, variant.flipped()))
-    out = product(structure, variant, backend, out)
-    if left is not None:
-        out = scaled(out, left, row_sums(structure, variant))
-    return (out if bias is None else out + bias).to(x.dtype)
 
 
 def _gradients(

@@ -4,6 +4,7 @@ Each is the other's derivative, so both can be derived any number of times, and 
 array of edges × width. Under torch.func they are left to torch's own indexing.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
 from cbm_torch._ops.product import (
+    Unscaled,
     bias_gradient,
     nothing_watches,
     packed,
@@ -44,11 +46,9 @@ def weighted_product(
     is_ordinary = is_eager() and not is_legacy_batch(x)
     if is_ordinary and not (varies(left) or varies(right)):
         return _Product.apply(x, weights, bias, left, right, edges)
-    # torch's own multiplication has every derivative of the scales.
-    out = x.to(dtype) if right is None else scaled(x.to(dtype), right, edges.T.lengths)
-    out = (weighted_product if is_ordinary else _by_indexing)(edges, weights, out)
-    out = scaled(out, left, edges.lengths)
-    return (out if bias is None else out + bias).to(x.dtype)
+    multiply = partial(weighted_product if is_ordinary else _by_indexing, edges, weights)
+    bare = Unscaled(multiply, lambda: edges.lengths, lambda: edges.T.lengths)
+    return bare.scaled_outside(x, left, right, bias)
 
 
 def heads_product(edges: Edges, weights: Tensor, x: Tensor) -> Tensor:
@@ -111,7 +111,8 @@ class _Product(torch.autograd.Function):
         if ctx.needs_input_grad[0]:
             grads[0] = weighted_product(ctx.edges.T, weights, grad, right, left)
         if ctx.needs_input_grad[1]:
-            ends = as_one_head(scaled(grad, left)), as_one_head(scaled(x, right))
+            wide = summed_dtype(x)  # a half type may not hold the scales
+            ends = as_one_head(scaled(grad.to(wide), left)), as_one_head(scaled(x.to(wide), right))
             grads[1] = edge_dots(ctx.edges, *ends).squeeze(1)
         if ctx.needs_input_grad[2]:
             grads[2] = bias_gradient(grad)

@@ -13,24 +13,20 @@ from cbm_torch._core import pool
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
+from cbm_torch._ops.extrema import in_form_of, side_by_side
 from cbm_torch._ops.plainly import derive_plainly, needs_plain_backward
 from cbm_torch._ops.product import packed, savable
-from cbm_torch._ops.weighted import as_one_head
 
 
 def shared_extremum(edges: Edges, weights: OptTensor, x: Tensor, largest: bool) -> Tensor:
     """For x of shape [columns] or [..., columns, width]."""
-    flat = as_one_head(x).squeeze(1)
+    flat = side_by_side(x)
     weights = packed(weights, flat.dtype)
     if is_eager():
         out = _Extremum.apply(flat.contiguous(), weights, edges, largest)
     else:
         out = _by_scatter(flat, weights, edges, largest)
-    if x.dim() == 1:
-        out = out.squeeze(1)
-    elif x.dim() > 2:
-        out = out.unflatten(1, (*x.shape[:-2], x.shape[-1])).movedim(0, -2)
-    return out.to(x.dtype)
+    return in_form_of(x, out)
 
 
 def first_extremum(

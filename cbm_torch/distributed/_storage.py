@@ -59,6 +59,12 @@ class ShardedStorage(Storage):
         twin.local = self.local.with_diagonal(count)
         return twin
 
+    def adding(self) -> "ShardedStorage":
+        twin = copy.copy(self)
+        twin.local = self.local.adding()
+        twin.boundary = self.boundary._replace(matrix=self.boundary.matrix.adding())
+        return twin
+
     def loop_weights(self) -> tuple[Tensor, Tensor]:
         return self.local.scale(self.left, self.right).loop_weights()
 

@@ -190,6 +190,17 @@ def check_weights(rank, own):
         torch.testing.assert_close(twin.T.degrees(), sharded.T.degrees())
 
 
+def check_degrees_of_zero(rank, own):
+    """A plan that subtracts must leave no trace in a row whose columns are all scaled by 0."""
+    rng = np.random.default_rng(0)
+    dense = graph().toarray().astype(bool) * np.outer(*rng.uniform(0.5, 1, (2, 60)))
+    right = (np.arange(60) % 4 == 0).astype(float)
+    dense[1::2, ::4] = 0
+    for method in ("cbm", "window"):
+        degrees = shard(dense[own], method).scale(right=right[own]).degrees()
+        np.testing.assert_allclose(degrees, (dense @ right)[own], rtol=1e-14, atol=0)
+
+
 def check_disagreements(rank, own):
     A, rows = shard(graph()[own]), own.stop - own.start
     for call, message in [
@@ -233,6 +244,7 @@ def one_rank(rank, folder):
         check_gcn,
         check_pagerank,
         check_weights,
+        check_degrees_of_zero,
         check_disagreements,
     ):
         check(rank, slice(BOUNDS[rank], BOUNDS[rank + 1]))

@@ -118,3 +118,11 @@ def test_loops_and_bad_indices():
     for wrong in (rows - 1, rows + 1, rows + 2**32):
         with pytest.raises(ValueError, match="out of range"):
             Edges.of(wrong, columns, (2, 2))
+
+
+def test_the_weights_gradient_under_scales_that_float16_cannot_hold():
+    rows, columns, edges = drawn()
+    x, weights = torch.randn(50, 3).half(), torch.rand(len(rows), requires_grad=True)
+    left, right = torch.full((70,), 2.0**-30), torch.full((50,), 2.0**30)
+    weighted_product(edges, weights, x, left, right).sum().backward()
+    assert_close(weights.grad, x.float().sum(1)[columns])
