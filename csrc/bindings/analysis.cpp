@@ -1,6 +1,7 @@
 // Operators for link analysis.
 #include "analysis/gauss_seidel.h"
 #include "analysis/pagerank.h"
+#include "bindings/loops.h"
 #include "bindings/tensors.h"
 #include "kernels/product.h"
 #include "kernels/push.h"
@@ -31,8 +32,6 @@ double pagerank_op(Tensor words, Tensor x, std::optional<Tensor> left, Tensor ri
   require(
       schedule.header.layout == Layout::kSweep && schedule.header.rows == schedule.header.columns,
       "the schedule", "must be a square sweep");
-  require(target >= 0 && target < int64_t(supported_targets().size()), "target",
-          "is not supported here");
   const auto data = [&](const Tensor& vector) { return numbers(vector, schedule.header.rows); };
   const PageRank problem = {const_cast<double*>(data(x)),
                             left ? data(*left) : nullptr,
@@ -40,7 +39,7 @@ double pagerank_op(Tensor words, Tensor x, std::optional<Tensor> left, Tensor ri
                             jump ? data(*jump) : nullptr,
                             damping,
                             extrapolates};
-  return power_steps(schedule, problem, tol, steps, supported_targets()[target], usable_threads());
+  return power_steps(schedule, problem, tol, steps, as_target(target), usable_threads());
 }
 
 std::tuple<Tensor, Tensor> push_op(Tensor indptr, Tensor terms, Tensor parent, int64_t columns,

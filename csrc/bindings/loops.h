@@ -1,4 +1,4 @@
-// What the operators on kernels/loops.h share.
+// What the operators on the kernels share.
 #pragma once
 
 #include "bindings/tensors.h"
@@ -7,9 +7,14 @@
 
 namespace cbm {
 
-inline const TargetLoops& loops_for(int64_t target) {
+inline const Target& as_target(int64_t target) {
   require(target >= 0 && target < int64_t(supported_targets().size()), "target",
           "is not supported here");
+  return supported_targets()[target];
+}
+
+inline const TargetLoops& loops_for(int64_t target) {
+  as_target(target);
 #ifdef __x86_64__
   if (target > 0) return target == 1 ? kAvx2Loops : kAvx512Loops;
 #endif

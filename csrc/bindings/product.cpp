@@ -1,6 +1,7 @@
 // The operator that runs a schedule.
 #include "kernels/product.h"
 
+#include "bindings/loops.h"
 #include "bindings/tensors.h"
 #include "kernels/ties.h"
 
@@ -48,8 +49,6 @@ std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tenso
           "must have a row for each column of the matrix");
   require(width <= 1 || sizes[row_dim] == 0 || x.numel() == 0 || strides.back() == 1, "x",
           "must have contiguous rows");
-  require(target >= kMklTarget && target < int64_t(supported_targets().size()), "target",
-          "is not supported here");
 
   const bool has_lists = schedule.header.layout == Layout::kLists;
   require(has_lists ? target != kMklTarget : !weights, "weights", "need lists and the SIMD kernel");
@@ -92,9 +91,8 @@ std::tuple<Tensor, bool> multiply_op(Tensor words, Tensor x, std::optional<Tenso
       offset += rest % sizes[dim] * strides[dim];
     product.x = static_cast<const char*>(x.const_data_ptr()) + offset * bytes;
     product.out = static_cast<char*>(out.mutable_data_ptr()) + batch * cells * bytes;
-    trusted = target == kMklTarget
-                  ? multiply_with_mkl(schedule, product, threads)
-                  : multiply(schedule, product, supported_targets()[target], threads);
+    trusted = target == kMklTarget ? multiply_with_mkl(schedule, product, threads)
+                                   : multiply(schedule, product, as_target(target), threads);
   }
   return {out, trusted};
 }
@@ -112,15 +110,13 @@ Tensor spread_over_ties_op(Tensor words, Tensor x, Tensor v, bool transposed) {
   require(x.size(0) == columns && v.size(0) == (transposed ? rows : columns) && v.size(1) == width,
           "x and v", "must fit the matrix");
   Tensor out = empty({transposed ? columns : rows, width}, x.scalar_type());
-  auto run = [&](auto zero) {
+  with_real_type(x, [&](auto zero) {
     using T = decltype(zero);
-    require(x.scalar_type() == kScalarType<T>, "x", "must be float32 or float64");
     spread_over_ties(Team(usable_threads()), schedule, width,
                      static_cast<const T*>(x.const_data_ptr()),
                      static_cast<const T*>(v.const_data_ptr()), transposed,
                      static_cast<T*>(out.mutable_data_ptr()));
-  };
-  x.scalar_type() == ScalarType::Float ? run(0.0f) : run(0.0);
+  });
   return out;
 }
 
@@ -152,8 +148,8 @@ extern "C" __attribute__((visibility("default"))) bool cbm_multiply(const void* 
                            nullptr,
                            call.out};
   try {
-    return multiply(unpack({call.schedule, call.schedule_words}), product,
-                    supported_targets().at(call.target), usable_threads());
+    return multiply(unpack({call.schedule, call.schedule_words}), product, as_target(call.target),
+                    usable_threads());
   } catch (const std::exception&) {
     return false;
   }

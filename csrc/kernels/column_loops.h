@@ -36,8 +36,11 @@ struct ColumnKernels {
     if (streams) finish_streams();
   }
 
-  // A row's mean, and the reciprocal of its deviation.
-  static CBM_INLINE std::pair<T, T> moments(const T* row, int64_t width, T eps) {
+  struct Moments {
+    T mean, inverse_deviation;
+  };
+
+  static CBM_INLINE Moments moments(const T* row, int64_t width, T eps) {
     const T first = row[0];  // so that a large mean costs no accuracy
     const T mean = first + sum_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
                              return cell(row) - first;
@@ -51,9 +54,9 @@ struct ColumnKernels {
                          int64_t width, bool streams, T* out) {
     streams &= width % Lanes == 0;
     for (const T* const end = x + rows * width; x != end; x += width, out += width) {
-      const std::pair<T, T> row = moments(x, width, eps);
+      const Moments row = moments(x, width, eps);
       for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
-        auto value = (cell(x) - row.first) * row.second;
+        auto value = (cell(x) - row.mean) * row.inverse_deviation;
         if (weight) value *= cell(weight);
         cell.set(out, bias ? value + cell(bias) : value, streams);
       });
@@ -65,8 +68,9 @@ struct ColumnKernels {
                                   int64_t width, bool streams, T* out, T* sums) {
     streams &= width % Lanes == 0;
     for (const T* const end = x + rows * width; x != end; x += width, grad += width, out += width) {
-      const std::pair<T, T> row = moments(x, width, eps);
-      const auto normal = [&](auto cell) CBM_LAMBDA { return (cell(x) - row.first) * row.second; };
+      const Moments row = moments(x, width, eps);
+      const auto normal = [&](auto cell)
+                              CBM_LAMBDA { return (cell(x) - row.mean) * row.inverse_deviation; };
       const auto inner = [&](auto cell)
                              CBM_LAMBDA { return weight ? cell(grad) * cell(weight) : cell(grad); };
       const T mean = sum_cells<T, Lanes>(width, inner) / width;
@@ -75,7 +79,7 @@ struct ColumnKernels {
                       width;
       for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
         cell.add(sums, cell(grad)), cell.add(sums + width, cell(grad) * normal(cell));
-        cell.set(out, (inner(cell) - mean - normal(cell) * along) * row.second, streams);
+        cell.set(out, (inner(cell) - mean - normal(cell) * along) * row.inverse_deviation, streams);
       });
     }
     if (streams) finish_streams();
