@@ -59,7 +59,8 @@ STARTS, INCREMENTS = "_slice_dict", "_inc_dict"
 def _stores_are_known() -> bool:
     data, collate, separate = _pyg("data"), _pyg("data.collate"), _pyg("data.separate")._separate
     graph = data.HeteroData(a={"b": 1})
-    store, batch = graph["a"], data.Batch.from_data_list([graph])
+    with lasting_tensors(), unrecorded():
+        store, batch = graph["a"], data.Batch.from_data_list([graph])
     return (
         (contents(store), key_of(store)) == ({"b": 1}, "a")
         and owner_of(store) is graph
@@ -72,12 +73,11 @@ def _stores_are_known() -> bool:
 
 def require() -> None:
     """Comes before any patch, since a wrong one would break all of PyG's data."""
-    with lasting_tensors(), unrecorded():
-        if ADJ_T.fault:
-            raise RuntimeError(
-                f"there can be no compressed adj_t, as {ADJ_T.fault}; keep edge_index in place of "
-                "ToCBM, and call cbm_torch.accelerate(model)"
-            )
+    if ADJ_T.fault:
+        raise RuntimeError(
+            f"there can be no compressed adj_t, as {ADJ_T.fault}; keep edge_index in place of "
+            "ToCBM, and call cbm_torch.accelerate(model)"
+        )
 
 
 def teach_pyg_batches(kind: type, join: Around, block: Around) -> None:
