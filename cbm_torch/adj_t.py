@@ -15,6 +15,7 @@ from torch import Tensor
 
 from cbm_torch._compat import patches, subclasses
 from cbm_torch._compat.pytree import register_tree
+from cbm_torch._compat.writes import name_of_call, written_by
 from cbm_torch.matrix import PRODUCTS, CompressedMatrix, sparse_mm
 
 _PRODUCTS = (*PRODUCTS, Tensor.matmul, Tensor.mm, Tensor.__matmul__)
@@ -226,10 +227,8 @@ def _expanded(adj_t: CompressedTensor, cause: str) -> Tensor:
 def _on_csr(
     func: Callable[..., object], args: tuple[Any, ...], kwargs: dict[str, Any] | None
 ) -> object:
-    name = func.__name__.split(".")[0]
-    writes = name in ("__setitem__", "__set__") or (name.endswith("_") and not name.endswith("__"))
-    target = args[0] if writes else (kwargs or {}).get("out")
-    if isinstance(target, CompressedTensor):
+    name = name_of_call(func)
+    if any(isinstance(target, CompressedTensor) for target in written_by(name, args, kwargs or {})):
         raise TypeError(f"a compressed adj_t cannot be changed in place, as {name} would")
 
     def plain(value: Tensor) -> Tensor:

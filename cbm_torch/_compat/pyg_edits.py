@@ -111,7 +111,7 @@ def edit_of(
         return f"it defines its own {step}"
     if has_own_propagate(layer, stock, ours):
         return "it defines its own propagate"
-    reduce = "sum" if layer.aggr == "add" else layer.aggr
+    reduce = reduction_of(layer)
     if reduce not in _REDUCTIONS.values():
         return f"its aggregation, {layer.aggr}, is none of {', '.join(_REDUCTIONS.values())}"
     # PyG reads `aggr` for a sparse graph, and calls `aggr_module` for an edge list.
@@ -120,6 +120,11 @@ def edit_of(
     if layer.explain:
         return "it is being explained"
     return "it has hooks on its messages" if has_message_hooks(layer) else None
+
+
+def reduction_of(layer: pyg.MessagePassing) -> str:
+    """Its `aggr`, with one name for the sum."""
+    return "sum" if layer.aggr == "add" else str(layer.aggr)
 
 
 def has_own_edge_updater(layer: pyg.MessagePassing) -> bool:

@@ -38,6 +38,12 @@ def _templates_are_known() -> bool:
     )
 
 
+def is_generated(layer: MessagePassing, stock: type[MessagePassing]) -> bool:
+    """Whether PyG would give the layer its class's `propagate`, and not the general one."""
+    method = layer.__dict__.get("propagate", stock.propagate)
+    return getattr(method, "__func__", method) is not MessagePassing.propagate
+
+
 def as_instance_of(kind: type[L], layer: MessagePassing) -> L:
     """A layer of another class that shares this one's parameters and settings."""
     twin = object.__new__(kind)

@@ -87,7 +87,7 @@ def agrees(adj_t: CompressedTensor, store: BaseStorage) -> bool:
 def _can_compare(store: BaseStorage) -> bool:
     edge_index = contents(store).get("edge_index")
     plain = isinstance(edge_index, Tensor) and edge_index.is_cpu
-    return plain and is_eager() and not torch.jit.is_tracing()
+    return plain and is_eager()
 
 
 def _review(store: BaseStorage) -> None:

@@ -14,13 +14,13 @@ from torch import Tensor
 
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import is_plain_tensor, outside_torch_func
+from cbm_torch._compat.writes import name_of_call, written_by
 from cbm_torch._substitute.scope import Scope, current
 
 T = TypeVar("T")
-_IN_PLACE = "add sub mul truediv floordiv div pow mod and or xor lshift rshift"
 _EXPOSERS = "numpy", "data_ptr", "untyped_storage", "__array__", "__dlpack__"  # writes may follow
-_WRITERS = {"__setitem__", "__set__", *_EXPOSERS, *(f"__i{name}__" for name in _IN_PLACE.split())}
-_GRADIENT_WATCHERS = Tensor.retain_grad, Tensor.register_hook
+# With the place of the argument whose gradient each asks for.
+_GRADIENT_READERS = {Tensor.retain_grad: 0, Tensor.register_hook: 0, torch.autograd.grad: 1}
 
 
 class Deferred(Tensor):
@@ -91,14 +91,20 @@ def _call(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> object:
                 return subclasses.ask(func, args, kwargs)
             if (result := one.answer(func, args, kwargs)) is not None:
                 return result
-    if func in _GRADIENT_WATCHERS and isinstance(args[0], Deferred) and args[0].is_bypassed:
-        raise RuntimeError(
-            f"cbm_torch has used these messages without making them; call {func.__name__}() "
-            "before their first use, or run this layer without cbm_torch"
-        )
+    if func in _GRADIENT_READERS:
+        subclasses.map_tensors(_require_whole_gradient, args[_GRADIENT_READERS[func]])
     cause = getattr(func, "__name__", "a call").strip("_")
     args, kwargs = subclasses.map_tensors(lambda t: plain(t, cause), (args, kwargs))
     return func(*args, **kwargs)
+
+
+def _require_whole_gradient(tensor: Tensor) -> Tensor:
+    if isinstance(tensor, Deferred) and tensor.is_bypassed:
+        raise RuntimeError(
+            "cbm_torch has used these messages without making them, so their gradient is unknown; "
+            "call retain_grad() before their first use, or run this layer without cbm_torch"
+        )
+    return tensor
 
 
 def is_waiting(value: object) -> TypeGuard[Deferred]:
@@ -113,15 +119,10 @@ def before_writing(
     scope: Scope, func: Callable[..., object], args: Sequence[Any], kwargs: dict[str, Any] | None
 ) -> None:
     """Works out whatever still needs the old values of a tensor that this call may change."""
-    name = getattr(func, "__name__", "").partition(".")[0]  # an operator has its overload there
-    writes = name in _WRITERS or (name.endswith("_") and not name.endswith("__"))
-    kwargs = kwargs or {}
-    target = kwargs.get("out")
-    if writes or kwargs.get("inplace"):  # torch.nn.init names all of its arguments
-        target = args[0] if args else list(kwargs.values())
+    name = name_of_call(func)
     if name in ("__set__", "set_"):  # these take another tensor's memory without asking it
         subclasses.map_tensors(plain, args)
-    for tensor in target if isinstance(target, list | tuple) else [target]:
+    for tensor in args[:1] if name in _EXPOSERS else written_by(name, args, kwargs or {}):
         if is_plain_tensor(tensor) and tensor.layout == torch.strided:
             for waiting in _waiting_in(scope):
                 if waiting.reads(tensor):

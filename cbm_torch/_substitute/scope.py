@@ -8,9 +8,11 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from cbm_torch._compat.ties import Ties
+from cbm_torch._core.types import FULL_DTYPES
 from cbm_torch._substitute.record import Record
 
 Compression = tuple[str, bool | None]  # the method, and whether it may subtract
@@ -29,12 +31,17 @@ def require(*needs: Ties) -> None:
             raise Decline(ties.fault)
 
 
+def require_full_precision(x: Tensor) -> None:
+    if x.dtype not in FULL_DTYPES or torch.is_autocast_enabled("cpu"):
+        raise Decline("it is not in float32 or float64")
+
+
 @contextmanager
 def declining_bad_graphs() -> Iterator[None]:
     """Around our own reading of a graph. Stock has errors of its own for a bad one."""
     try:
         yield
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise Decline(str(error)) from None
 
 

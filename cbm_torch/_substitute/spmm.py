@@ -8,7 +8,6 @@ from torch import Tensor
 
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import is_dense, is_plain_tensor, varies
-from cbm_torch._core.types import FULL_DTYPES
 from cbm_torch._ops.weighted_extrema import first_extremum
 from cbm_torch._substitute import graphs, scope
 from cbm_torch._substitute.deferred import plain
@@ -86,8 +85,7 @@ def checked_operand(x: object, columns: int, dims: tuple[int, ...]) -> Tensor:
     x = plain(x)
     if not is_dense(x):
         raise Decline("the right operand is not a dense CPU tensor")
-    if x.dtype not in FULL_DTYPES or torch.is_autocast_enabled("cpu"):
-        raise Decline("it is not in float32 or float64")
+    scope.require_full_precision(x)
     if x.dim() not in dims or x.shape[-2 if x.dim() > 1 else 0] != columns:
         raise Decline("the shapes are not those of a plain product")
     return x

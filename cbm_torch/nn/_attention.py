@@ -18,6 +18,7 @@ from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops.attention import Score, attend
 from cbm_torch._substitute import graphs
+from cbm_torch._substitute.deferred import plain
 from cbm_torch._substitute.mode import unwatched
 from cbm_torch._substitute.scope import Answer, Decline, declining_bad_graphs, require
 from cbm_torch.nn._adjacency import Features, Size
@@ -116,7 +117,8 @@ def agnn(layer: pyg.AGNNConv, x: Tensor, edge_index: Tensor) -> Answer:
     if layer.beta.dtype != x.dtype or layer.beta.numel() != 1:
         raise Decline("its beta is not one number of the features' type")
     directions = functional.normalize(x, p=2.0, dim=-1)[:, None]
-    out = attend(edges, x[:, None], Score.DOT, directions, layer.beta * directions)
+    values = graphs.kept_apart(plain(x), layer.beta, "sum")[:, None]
+    out = attend(edges, values, Score.DOT, directions, layer.beta * directions)
     return Answer(out[:, 0].clone(), _FUSED)
 
 
@@ -141,7 +143,7 @@ def _edges(
     layer: pyg.MessagePassing, edge_index: Tensor, senders: Tensor, receivers: Tensor, loops: bool
 ) -> Edges:
     """Numbered as PyG orders them, since dropout's mask follows that order."""
-    if layer.aggr not in ("add", "sum") or pyg_edits.has_own_edge_updater(layer):
+    if pyg_edits.reduction_of(layer) != "sum" or pyg_edits.has_own_edge_updater(layer):
         raise Decline("it does not score and add up as PyG's does")
     with unwatched(), declining_bad_graphs():
         columns, rows = checked_edges(layer, edge_index, (len(senders), len(receivers))).unbind()

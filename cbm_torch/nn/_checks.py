@@ -7,9 +7,9 @@ from torch_geometric.nn import MessagePassing
 
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import is_dense
-from cbm_torch._core.types import FULL_DTYPES, Shape
+from cbm_torch._core.types import Shape
 from cbm_torch._substitute.deferred import Deferred
-from cbm_torch._substitute.scope import Decline
+from cbm_torch._substitute.scope import Decline, require_full_precision
 
 
 def both_sides(x: object) -> tuple[Tensor, Tensor]:
@@ -21,8 +21,7 @@ def both_sides(x: object) -> tuple[Tensor, Tensor]:
 def _features(x: object) -> Tensor:
     if not (isinstance(x, Deferred) or is_dense(x)) or x.dim() != 2 or not x.numel():
         raise Decline("its features are not a dense CPU matrix for each side")
-    if x.dtype not in FULL_DTYPES or torch.is_autocast_enabled("cpu"):
-        raise Decline("it is not in float32 or float64")
+    require_full_precision(x)
     return x
 
 

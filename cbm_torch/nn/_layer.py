@@ -65,7 +65,7 @@ class CompressedLayer(pyg_templates.OwnPropagate):
     _stock_steps: ClassVar[pyg_edits.Methods]
     _takes_weights: ClassVar[bool] = True
     # The method and `subtract`, as a plain tuple, so that a pickled layer names no private class.
-    _compression: tuple[str, bool | None] = ("auto", None)
+    _compression: scope.Compression = scope.DEFAULT
     _has_own_compression = False
     _cached_edge_index: Any
 
@@ -248,7 +248,7 @@ class CompressedLayer(pyg_templates.OwnPropagate):
 
     @property
     def _reduce(self) -> str:
-        return "sum" if self.aggr == "add" else str(self.aggr)
+        return pyg_edits.reduction_of(self)
 
     @property
     def _reverses(self) -> bool:

@@ -11,6 +11,7 @@ import torch_geometric
 import torch_geometric.nn as pyg
 from torch import Tensor
 
+from cbm_torch._compat import pyg_edits
 from cbm_torch._compat.modes import is_dense, lasting_tensors
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import FULL_DTYPES, OptTensor, Shape
@@ -42,9 +43,11 @@ class Pairs(NamedTuple):
 
 
 def rgcn(layer: pyg.RGCNConv, x: object, edge_index: Tensor, edge_type: OptTensor = None) -> Answer:
-    if layer.aggr not in ("add", "sum", "mean") and type(layer) is not pyg.RGCNConv:
+    reduce = pyg_edits.reduction_of(layer)
+    is_linear = reduce in ("sum", "mean")
+    if not is_linear and type(layer) is not pyg.RGCNConv:
         raise Decline("its aggregation is neither a sum nor a mean")
-    if x is None and layer.num_blocks is None and layer.aggr in ("add", "sum", "mean"):
+    if x is None and layer.num_blocks is None and is_linear:
         senders = receivers = None
         size = layer.in_channels_l, layer.in_channels_l
     else:
@@ -62,7 +65,6 @@ def rgcn(layer: pyg.RGCNConv, x: object, edge_index: Tensor, edge_type: OptTenso
     ):
         raise Decline("it has no edge_type of int64 for each edge")
     weight = _weight(layer)
-    reduce = "sum" if layer.aggr == "add" else str(layer.aggr)
     if reduce != "sum" and senders is not None and _merges_relations(layer, edge_type):
         raise Decline(f"with pyg-lib, PyG takes one {reduce} over all relations")
     with unwatched():

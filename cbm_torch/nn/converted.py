@@ -6,6 +6,7 @@ Each keeps PyG's signature, and says how it normalises its graph. Pickled models
 import torch_geometric.nn as pyg
 from torch import Tensor
 
+from cbm_torch._compat import pyg_templates
 from cbm_torch._core.types import OptTensor
 from cbm_torch.nn._adjacency import Features, Size
 from cbm_torch.nn._layer import CompressedLayer, Graph
@@ -30,9 +31,8 @@ class _Normalizing(CompressedLayer, stock=pyg.MessagePassing):
 
 class SAGEConv(_Unweighted, pyg.SAGEConv, stock=pyg.SAGEConv):
     def obstacle(self) -> str | None:
-        # Whether PyG then sends the projected features depends on which `propagate` runs.
-        if self.project and self._reverses and self.decomposed_layers > 1:
-            return "it is decomposed, projects, and sends from target to source"
+        if self.project and self._reverses and not pyg_templates.is_generated(self, self.stock):
+            return "against the flow, PyG's general propagate sends features it has not projected"
         return super().obstacle()
 
 

@@ -13,7 +13,7 @@ from cbm_torch._compat import pyg_edits
 from cbm_torch._compat.modes import is_plain_tensor
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import OptTensor
-from cbm_torch._substitute import dense
+from cbm_torch._substitute import dense, scope
 from cbm_torch._substitute.deferred import plain
 from cbm_torch._substitute.mode import attempt, unwatched, watched
 from cbm_torch.nn._adjacency import Adjacency
@@ -54,7 +54,7 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
             in_channels, out_channels, improved, cached, add_self_loops, normalize, bias, **kwargs
         )
         self._compression = method, subtract
-        self._has_own_compression = self._compression != ("auto", None)
+        self._has_own_compression = self._compression != scope.DEFAULT
 
     def forward(self, x: Tensor, edge_index: Graph, edge_weight: OptTensor = None) -> Tensor:
         route = self._route(x, edge_index, edge_weight)

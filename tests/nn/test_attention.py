@@ -1,6 +1,7 @@
 """Attention and relations, against stock PyG in float64."""
 
 import copy
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -223,3 +224,18 @@ def test_a_parametrized_layer_reads_its_weights_as_stock_does():
         with context:
             found.append(layer(torch.ones(2, 4), torch.tensor([[0], [1]])))
     torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("aggr", ["add", "mean"])
+def test_relations_that_pyg_lib_would_merge(aggr, x, rng, monkeypatch):
+    def segment_matmul(rows, starts, weights):
+        runs = rows.tensor_split(starts[1:-1])
+        return torch.cat([run @ weight for run, weight in zip(runs, weights, strict=True)])
+
+    pyg_lib = SimpleNamespace(ops=SimpleNamespace(segment_matmul=segment_matmul))
+    monkeypatch.setattr("torch_geometric.nn.conv.rgcn_conv.pyg_lib", pyg_lib)
+    monkeypatch.setattr("torch_geometric.typing.WITH_SEGMM", True)
+    monkeypatch.setattr("torch_geometric.backend.use_segment_matmul", True)
+    edges = multigraph(rng)
+    record = compare(pyg.RGCNConv(6, 4, 3, aggr=aggr), x, edges, edges.sum(0) % 3)
+    assert ("by products by relation" in record) == (aggr == "add")

@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 import cbm_torch as cbm
 from cbm_torch._ops import dense
+from cbm_torch._substitute import chain
 
 
 def derived(function, inputs, constants=()):
@@ -243,3 +244,16 @@ def test_batch_norm_keeps_stocks_statistics(options):
         assert_close(*found, rtol=1e-5, atol=2e-4)  # a float32 near 1000 is known to 6e-5
         assert_close(ours.state_dict(), stock.state_dict(), check_dtype=False)
         assert "batch_norm" in str(run)
+
+
+def test_a_row_picked_by_one_number_is_a_view():
+    x = torch.randn(2, 2**16, requires_grad=True)
+    with cbm.accelerated():
+        assert x[torch.tensor(1)]._base is x
+
+
+@pytest.mark.parametrize("substitution", [chain.batch_norm, chain.layer_norm])
+def test_a_norm_with_an_unknown_option_is_left_to_torch(substitution):
+    arguments = (None, None, None, None, True) if substitution is chain.batch_norm else ((4,),)
+    assert substitution(torch.randn(8, 4), *arguments) is not None
+    assert substitution(torch.randn(8, 4), *arguments, unknown=True) is None

@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 import torch_geometric.nn as pyg
+from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 from torch_geometric import EdgeIndex
@@ -197,6 +198,54 @@ def test_messages_that_were_never_made_say_that_they_have_no_gradient(inputs):
     assert_close(kept[0] + 0, x[edges[0]])
     with pytest.raises(RuntimeError, match="before their first use"):
         kept[0].retain_grad()
+
+
+def test_a_part_of_the_messages_gradient_does_not_pass_for_the_whole(inputs):
+    def send(x_j, x_i, w):
+        if keeps:
+            x_j.retain_grad()
+        energy = (w * x_j).square().sum() + x_j.sin().sum()
+        return torch.autograd.grad(energy, x_j, create_graph=True)[0]
+
+    keeps = True
+    compare(Layer(send), *inputs)
+    keeps = False
+    with pytest.raises(RuntimeError, match="before their first use"):
+        everything(cbm.accelerate(Layer(send)), *inputs)
+
+
+WRITES = {
+    "by keyword": lambda w: torch.nn.init.constant_(w, 2.0),
+    "an overload": lambda w: torch.ops.aten.mul_.Tensor(w, 2.0),
+    "//=": lambda w: w.__ifloordiv__(0.3),
+    "out": lambda w: torch.add(w, w, out=w),
+    "a list": lambda w: torch._foreach_mul_([w], 2.0),
+    "statistics": lambda w: functional.batch_norm(
+        w.T.repeat(2, 1) + 1, w[:, 0], torch.ones_like(w[:, 0]), training=True
+    ),
+    "max_norm": lambda w: functional.embedding(torch.arange(len(w)), w, max_norm=0.1),
+}
+
+
+@pytest.mark.parametrize("write", WRITES)
+def test_messages_are_made_before_their_weight_changes(write, inputs):
+    def send(x_j, x_i, w):
+        w = w.clone()
+        out = w * x_j
+        WRITES[write](w)
+        return out
+
+    assert_close(cbm.accelerate(Layer(send))(*inputs), Layer(send)(*inputs))
+
+
+def test_a_factor_may_lie_beyond_the_range_of_half_precision(inputs, products):
+    x, edges, weight = inputs
+    layer = Layer(lambda x_j, x_i, w: x_j * 2.0**-30)
+    arguments = (x.sign() * 2**15).half(), edges, weight.half()
+    expected = layer(*arguments)
+    assert expected.any()
+    assert torch.equal(cbm.accelerate(layer)(*arguments), expected)
+    assert products
 
 
 def scripted_doubling(x):

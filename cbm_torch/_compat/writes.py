@@ -1,0 +1,22 @@
+"""Tells which arguments a call of torch's will change, by the conventions of its names."""
+
+from collections.abc import Sequence
+from typing import Any
+
+_IN_PLACE = "add sub mul truediv floordiv div pow mod and or xor lshift rshift"
+_SETTERS = {"__setitem__", "__set__", *(f"__i{name}__" for name in _IN_PLACE.split())}
+
+
+def name_of_call(func: object) -> str:
+    return getattr(func, "__name__", "").partition(".")[0]  # an operator has its overload there
+
+
+def written_by(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[object]:
+    """It may list too many, and not all are tensors."""
+    if name in _SETTERS or kwargs.get("inplace") or (name[-1:] == "_" and name[-2:] != "__"):
+        target = args[0] if args else list(kwargs.values())  # torch.nn.init names its arguments
+    elif name.endswith(("batch_norm", "instance_norm")) or kwargs.get("max_norm") is not None:
+        target = [*args[1:], *kwargs.values()]  # running statistics, or an embedding's rows
+    else:
+        target = kwargs.get("out")
+    return target if isinstance(target, list | tuple) else [target]
