@@ -29,4 +29,5 @@ if [[ ! -d "$packages/torch" ]]; then
 fi
 
 CC=aarch64-linux-gnu-gcc CXX=aarch64-linux-gnu-g++ LDFLAGS="-L$packages/torch/lib" tools/build_library.sh
-PYTHONPATH="$PWD:$packages" "${arm_python[@]}" -m pytest -p sampling --sample 1 "$@" "${NATIVE_TESTS[@]}"
+PYTHONPATH="$PWD:$packages" "${arm_python[@]}" -m pytest -p sampling --sample 1 "$@" \
+  "${NATIVE_TESTS[@]}" --ignore tests/analysis/test_spectral.py  # minutes of emulated LAPACK

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from cbm_torch._compat.modes import lasting_tensors, outside_torch_func
 from cbm_torch._compat.native import MAX_SIZE, ops
+from cbm_torch._compat.subclasses import coo_parts
 from cbm_torch._core.types import EdgeList, MatrixLike, NodeCount, Shape
 
 
@@ -146,8 +147,8 @@ def _from_tensor(matrix: Tensor) -> sp.csr_array:
     if matrix.layout == torch.sparse_coo:
         if matrix.dense_dim() != 0:
             raise ValueError("matrix has dense dimensions; call .to_dense() on it")
-        rows, columns = array(matrix._indices())
-        return _from_coo(rows, columns, array(matrix._values()), shape)
+        (rows, columns), values = map(array, coo_parts(matrix))
+        return _from_coo(rows, columns, values, shape)
     values = array(matrix.values())
     if matrix.layout == torch.sparse_csr:
         return _from_rows(array(matrix.crow_indices()), array(matrix.col_indices()), values, shape)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat.modes import is_unobserved, varies
+from cbm_torch._compat.subclasses import coo_parts
 from cbm_torch._core.csr import to_edge_index
 from cbm_torch._core.plan import Plan
 from cbm_torch._core.structure import Structure, Variant
@@ -118,7 +119,8 @@ class LocalStorage(Storage):
             raise ValueError(
                 "a sparse x takes only a plain sum, without gradients; call .to_dense()"
             )
-        indices, values = x._indices()[0], x._values().double()
+        (indices,), values = coo_parts(x)
+        values = values.double()
         if len(indices) and not 0 <= indices.min() <= indices.max() < len(x):
             raise ValueError(f"an index of x is out of range for size {len(x)}")
         if self.right is not None:

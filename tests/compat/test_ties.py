@@ -241,7 +241,7 @@ def test_others_private_names_are_used_only_beside_a_tie():
     ours = set().union(
         *(defined for path, (_, defined) in files.items() if "_compat" not in path.parts)
     )
-    documented = {*dir(namedtuple("Any", [])), "_getframe", "_indices", "_values"}
+    documented = {*dir(namedtuple("Any", [])), "_getframe"}
     for path, (read, defined) in files.items():
         if foreign := read - ours - defined - documented:
             assert path.parent.name == "_compat", f"{path} uses {foreign}"
