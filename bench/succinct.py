@@ -77,7 +77,7 @@ def uniform(report: harness.Report, seconds: float) -> None:
     torch.set_num_threads(1)
     for density in (1e-1, 1e-2, 1e-3, 1e-4):
         pair = [
-            sp.random_array((1000, 1000), density=density, rng=seed, format="csr")
+            sp.csr_array(np.random.default_rng(seed).random((1000, 1000)) < density)
             for seed in (0, 1)
         ]
         (a, b), (c, d) = map(cbm.KacheTree.from_scipy, pair), map(ClassicTree.of, pair)

@@ -50,6 +50,13 @@ def clustered(rng, rows=60, columns=50, noise=0.06):
     return sp.csr_array(dense.astype(np.int64))
 
 
+def scattered(rng, shape, density):
+    """Values from [0, 1) in random cells. SciPy's own function changes its arguments by version."""
+    cells = rng.choice(shape[0] * shape[1], round(density * shape[0] * shape[1]), replace=False)
+    ends = np.array(np.divmod(cells, shape[1]), np.int32)
+    return sp.csr_array((rng.random(len(cells)), tuple(ends)), shape)
+
+
 def random_counts(rng):
     """Any shape and density, half of the time with repeats."""
     rows, columns = rng.integers(0, 70, size=2)

@@ -67,6 +67,11 @@ def module_called_by(frame: FrameType) -> object:
     return frame.f_locals.get("self") if is_torchs else None
 
 
+def is_compilers(frame: FrameType) -> bool:
+    """Whether this frame is torch.compile's, as it sorts the values that it meets."""
+    return frame.f_globals.get("__name__") == "torch._dynamo.variables.builder"
+
+
 @WATCHING.probe("torch.nn.Module._call_impl")
 def _calls_forward() -> bool:
     call = Module._call_impl

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch.nn import Module
 
-from cbm_torch._compat.mode_stack import module_called_by
+from cbm_torch._compat.mode_stack import is_compilers, module_called_by
 from cbm_torch._compat.modes import is_traced
 from cbm_torch._compat.ties import WATCHING
 from cbm_torch._substitute.scope import DEFAULT, Compression
@@ -45,8 +45,11 @@ class Forward:
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
-        """TorchScript reads only the source of what passes for a method."""
-        return MethodType
+        """TorchScript reads only the source of what passes for a method.
+
+        The compiler of torch 2.10 would believe that too, and miss this object's own members.
+        """
+        return Forward if is_compilers(sys._getframe(1)) else MethodType
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
         return Forward, (None, self.compression), vars(self)

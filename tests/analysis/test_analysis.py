@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from graphs import METHODS, clustered, random_counts, real_graph
+from graphs import METHODS, clustered, random_counts, real_graph, scattered
 from scipy.sparse import csgraph, linalg
 
 import cbm_torch as cbm
@@ -180,9 +180,7 @@ def test_random_walk(web):
 
 @pytest.mark.parametrize("method", ["cbm", "virtual"])
 def test_neighbourhood_sizes(method, target, rng):
-    matrix = sp.csr_array(
-        sp.kron(sp.random_array((150, 150), density=0.015, rng=rng) != 0, np.ones((4, 4)))
-    )
+    matrix = sp.csr_array(sp.kron(scattered(rng, (150, 150), 0.015) != 0, np.ones((4, 4))))
     distances = csgraph.shortest_path(matrix, unweighted=True)
     for steps in (0, 1, 3, 1000):
         ratio = cbm.neighbourhood_sizes(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from graphs import clustered, real_graph
+from graphs import clustered, real_graph, scattered
 from scipy.sparse.linalg import spsolve
 
 import cbm_torch as cbm
@@ -29,9 +29,7 @@ def exact_pagerank(matrix, damping, jump):
 def random_graph(rng):
     """Sparse enough for traps, cycles and nodes without links; often weighted."""
     nodes = int(rng.integers(2, 120))
-    matrix = sp.random_array(
-        (nodes, nodes), density=min(1, rng.choice([0.5, 1.5, 6]) / nodes), rng=rng
-    )
+    matrix = scattered(rng, (nodes, nodes), min(1, rng.choice([0.5, 1.5, 6]) / nodes))
     matrix = sp.csr_array(matrix + sp.diags_array(1.0 * (rng.random(nodes) < 0.2)))
     if rng.random() < 0.6:
         return matrix != 0

@@ -16,6 +16,7 @@ from graphs import (
     random_counts,
     real_graph,
     run_python,
+    scattered,
     torch_csr,
 )
 
@@ -110,7 +111,7 @@ def test_the_tree_is_near_optimal_on_real_graphs(name):
 
 def test_columns_that_all_rows_share_are_read_once(rng):
     rows = 50_000
-    own = sp.random_array((rows, rows), density=3 / rows, rng=rng) != 0
+    own = scattered(rng, (rows, rows), 3 / rows) != 0
     matrix = sp.hstack([sp.csr_array(np.ones((rows, 10), bool)), own], format="csr")
     assert cbm.compress(matrix, "cbm").entries < 0.5 * matrix.nnz
 
@@ -334,7 +335,7 @@ def test_what_auto_chooses(rng):
     assert (blocks.entries, blocks.depth, blocks.subtracts, blocks.nnz) == (450, 1, False, 22_500)
     assert blocks.expected_gain > 5
     # Each row is two of many cliques: subtracting would gain nothing over their sums.
-    pairs = sp.random_array((3000, 200), density=0.015, rng=rng) != 0
+    pairs = scattered(rng, (3000, 200), 0.015) != 0
     unions = cbm.compress(sp.kron(pairs, np.ones((1, 30))), subtract=True).report()
     assert not unions.subtracts
     assert unions.shared_sums > 0

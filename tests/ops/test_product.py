@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from graphs import METHODS, assert_product, clustered, run_python
+from graphs import METHODS, assert_product, clustered, run_python, scattered
 
 import cbm_torch as cbm
 from cbm_torch._ops import kernel
@@ -102,7 +102,7 @@ def test_a_million_nodes_with_one_edge():
 
 @pytest.mark.parametrize("width", [128, 130, 500])
 def test_large_results_do_not_show_what_their_memory_held(width, backend, layout, rng):
-    matrix = sp.random_array((9000, 500), density=0.004, rng=rng, format="csr") != 0
+    matrix = scattered(rng, (9000, 500), 0.004) != 0
     A, x = cbm.compress(matrix), torch.rand(500, width)
     kernel.ops.empty(x, [9000, width]).fill_(torch.nan)
     first = cbm.matmul(A, x, backend=backend)

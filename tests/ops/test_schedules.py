@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
-from graphs import METHODS, assert_product, clustered, random_counts
+from graphs import METHODS, assert_product, clustered, random_counts, scattered
 from scipy.sparse.csgraph import connected_components
 
 import cbm_torch as cbm
@@ -66,7 +66,7 @@ def test_only_many_wide_products_bring_a_tour_about(rng):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16])
 @pytest.mark.parametrize("threads", [1, 2, 3])
 def test_a_dense_graph_works_on_a_copy_of_each_panel(dtype, threads, target, rng):
-    matrix = sp.random_array((60, 3000), density=0.5, rng=rng, format="csr")
+    matrix = scattered(rng, (60, 3000), 0.5)
     x = torch.rand(3000, 1100).to(dtype)[:, 3:1006]
     rtol = {torch.float32: 1e-5, torch.float64: 1e-13, torch.bfloat16: 2**-8}[dtype]
     torch.set_num_threads(threads)
