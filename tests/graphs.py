@@ -92,6 +92,12 @@ def assert_same_matrix(actual, expected):
     assert (actual != expected).nnz == 0
 
 
+def torchscript():
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("torch 2.16 removed TorchScript")
+    return torch.jit
+
+
 def run_python(*arguments, check=True, timeout=300, cwd=FIXTURES, **options):
     """A fresh interpreter with standard input closed."""
     command = [sys.executable, *map(str, arguments)]

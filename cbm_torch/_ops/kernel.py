@@ -18,7 +18,6 @@ TARGETS = ("baseline", "avx2", "avx512")[: ops.target_count()]
 HAS_MKL: bool = ops.has_mkl()
 _MKL_TARGET = -1
 _SUM, _MAX, _OR = range(3)
-_multiply = ops.multiply.default
 
 
 def _chosen_target() -> int:
@@ -65,10 +64,10 @@ def run(
     width = x.shape[-1] if x.dim() > 1 else 1
     x, spare = _operands(x, plan.rows, contiguous=backend == "mkl")
     if backend == "mkl":
-        out, trusted = _multiply(plan.walk, x, left, right, bias, None, _SUM, _MKL_TARGET, spare)
+        out, trusted = ops.multiply(plan.walk, x, left, right, bias, None, _SUM, _MKL_TARGET, spare)
     else:
         schedule = layouts.schedule_for(plan, width * x.itemsize, target)
-        out, trusted = _multiply(schedule, x, left, right, bias, None, _SUM, target, spare)
+        out, trusted = ops.multiply(schedule, x, left, right, bias, None, _SUM, target, spare)
     if trusted:
         return out
     # An infinity or a NaN was subtracted, and so reached rows that do not contain it.
@@ -80,7 +79,7 @@ def run_lists(
 ) -> Tensor:
     """As `run`, where A has these weights on these edges, or ones."""
     x, spare = _operands(x, edges.shape[0])
-    return _multiply(edges.lists, x, left, right, bias, weights, _SUM, target, spare)[0]
+    return ops.multiply(edges.lists, x, left, right, bias, weights, _SUM, target, spare)[0]
 
 
 def _operands(x: Tensor, rows: int, contiguous: bool = False) -> tuple[Tensor, OptTensor]:
@@ -95,7 +94,7 @@ def maximum(structure: Structure, variant: Variant, x: Tensor) -> Tensor:
     """The largest of the rows of x that each row of A names, or 0 if it names none."""
     plan = structure.plan_for(variant._replace(add_only=True))
     spare = pool.spare(x, (plan.rows, x.shape[1]))
-    return _multiply(plan.walk, x.contiguous(), None, None, None, None, _MAX, target, spare)[0]
+    return ops.multiply(plan.walk, x.contiguous(), None, None, None, None, _MAX, target, spare)[0]
 
 
 def spread_over_ties(
@@ -109,7 +108,7 @@ def spread_over_ties(
 def bitwise_or(structure: Structure, variant: Variant, words: Tensor) -> Tensor:
     """For each row of A, the OR of the rows of an int64 matrix that it names."""
     plan = structure.plan_for(variant._replace(add_only=True))
-    out, _ = _multiply(
+    out, _ = ops.multiply(
         plan.walk, words.view(torch.float64), None, None, None, None, _OR, target, None
     )
     return out.view(torch.int64)

@@ -3,6 +3,7 @@
 SciPy stops reading a line where it stops understanding it, and fills a short array up with zeros.
 """
 
+import inspect
 import io
 import re
 
@@ -22,6 +23,8 @@ _FILLED_LINE = re.compile(rb"^[ \t]*[^%\s].*$", re.MULTILINE)
 # Edge-list readers pass over comments, so some files have the sizes turned into one.
 _COMMENTED_SIZES = re.compile(rb"^%(?=[ \t]*\d+[ \t]+\d+[ \t]+\d+[ \t]*\n\Z)", re.MULTILINE)
 _SIZE = re.compile("[0-9]{1,29}")
+# SciPy 1.15 added this choice, and 1.18 warns unless it is made.
+_AS_ARRAY = dict.fromkeys({"spmatrix"} & set(inspect.signature(scipy.io.mmread).parameters), False)
 _SPACES = bytes.maketrans(b"\f\v\x1a", b"   ")
 
 
@@ -99,7 +102,7 @@ def _matrix(data: bytes, kind: bytes, sizes: re.Match[bytes]) -> sp.csr_array:
     clean = b"".join([b"%%MatrixMarket", kind, comments, b"\n", sizes[0], body, b"\n"])
     try:
         # SciPy takes no plus sign, and knows fewer blanks than we do.
-        listed = scipy.io.mmread(io.BytesIO(clean.translate(_SPACES, b"+")))
+        listed = scipy.io.mmread(io.BytesIO(clean.translate(_SPACES, b"+")), **_AS_ARRAY)
     except (OverflowError, RuntimeError) as error:
         raise ValueError(str(error)) from None
     matrix = sp.csr_array(listed)

@@ -18,7 +18,6 @@ from cbm_torch._matrices.state import State
 from cbm_torch.succinct.base import Indices, SuccinctMatrix, broadcast, indices
 
 _UNION, _INTERSECTION, _DIFFERENCE, _PRODUCT = range(4)
-_combine = ops.kache_combine.default
 
 
 class _Storage(NamedTuple):
@@ -220,7 +219,7 @@ class KacheTree(SuccinctMatrix):
         shape = self.shape[0], other.shape[1]
         a, b = self.storage, other.storage
         work = a.nodes * b.nodes // 64 if multiplies else (a.nodes + b.nodes) // 16
-        parts = interruptible(_combine, work, *a, *b, operation, height_for(shape))
+        parts = interruptible(ops.kache_combine, work, *a, *b, operation, height_for(shape))
         return KacheTree(shape, parts)
 
 

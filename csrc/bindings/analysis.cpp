@@ -70,9 +70,9 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
-  m.impl("pagerank", TORCH_BOX(&pagerank_op));
-  m.impl("gauss_seidel", TORCH_BOX(&gauss_seidel_op));
-  m.impl("push", TORCH_BOX(&push_op));
+  m.impl("pagerank", CBM_BOX(&pagerank_op));
+  m.impl("gauss_seidel", CBM_BOX(&gauss_seidel_op));
+  m.impl("push", CBM_BOX(&push_op));
 }
 
 }  // namespace cbm

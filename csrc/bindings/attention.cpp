@@ -141,10 +141,10 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
-  m.impl("attend", TORCH_BOX(&attend_op));
-  m.impl("attend_backward", TORCH_BOX(&attend_backward_op));
-  m.impl("sum_edges", TORCH_BOX(&sum_edges_op));
-  m.impl("unmix", TORCH_BOX(&unmix_op));
+  m.impl("attend", CBM_BOX(&attend_op));
+  m.impl("attend_backward", CBM_BOX(&attend_backward_op));
+  m.impl("sum_edges", CBM_BOX(&sum_edges_op));
+  m.impl("unmix", CBM_BOX(&unmix_op));
 }
 
 }  // namespace cbm

@@ -119,15 +119,15 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
-  m.impl("is_symmetric", TORCH_BOX(&is_symmetric_op));
-  m.impl("rank_one", TORCH_BOX(&rank_one_op));
-  m.impl("guess_counts", TORCH_BOX(&guess_counts_op));
-  m.impl("similar_order", TORCH_BOX(&similar_order_op));
-  m.impl("deltas", TORCH_BOX(&deltas_op));
-  m.impl("window", TORCH_BOX(&window_op));
-  m.impl("share_sums", TORCH_BOX(&share_sums_op));
-  m.impl("without_loops", TORCH_BOX(&without_loops_op));
-  m.impl("tree", TORCH_BOX(&tree_op));
+  m.impl("is_symmetric", CBM_BOX(&is_symmetric_op));
+  m.impl("rank_one", CBM_BOX(&rank_one_op));
+  m.impl("guess_counts", CBM_BOX(&guess_counts_op));
+  m.impl("similar_order", CBM_BOX(&similar_order_op));
+  m.impl("deltas", CBM_BOX(&deltas_op));
+  m.impl("window", CBM_BOX(&window_op));
+  m.impl("share_sums", CBM_BOX(&share_sums_op));
+  m.impl("without_loops", CBM_BOX(&without_loops_op));
+  m.impl("tree", CBM_BOX(&tree_op));
 }
 
 }  // namespace cbm

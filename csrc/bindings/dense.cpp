@@ -106,7 +106,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
-  m.impl("dense_product", TORCH_BOX(&dense_product_op));
+  m.impl("dense_product", CBM_BOX(&dense_product_op));
 }
 
 }  // namespace cbm

@@ -136,14 +136,14 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
-  m.impl("lay_out", TORCH_BOX(&lay_out_op));
-  m.impl("lay_out_transposed", TORCH_BOX(&lay_out_transposed_op));
-  m.impl("list_lengths", TORCH_BOX(&list_lengths_op));
-  m.impl("list_terms", TORCH_BOX(&list_terms_op));
-  m.impl("weigh_heads", TORCH_BOX(&weigh_heads_op));
-  m.impl("edge_dots", TORCH_BOX(&edge_dots_op));
-  m.impl("find_top", TORCH_BOX(&find_top_op));
-  m.impl("top_backward", TORCH_BOX(&top_backward_op));
+  m.impl("lay_out", CBM_BOX(&lay_out_op));
+  m.impl("lay_out_transposed", CBM_BOX(&lay_out_transposed_op));
+  m.impl("list_lengths", CBM_BOX(&list_lengths_op));
+  m.impl("list_terms", CBM_BOX(&list_terms_op));
+  m.impl("weigh_heads", CBM_BOX(&weigh_heads_op));
+  m.impl("edge_dots", CBM_BOX(&edge_dots_op));
+  m.impl("find_top", CBM_BOX(&find_top_op));
+  m.impl("top_backward", CBM_BOX(&top_backward_op));
 }
 
 }  // namespace cbm

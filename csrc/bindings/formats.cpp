@@ -86,12 +86,12 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
-  m.impl("read_edges", TORCH_BOX(&read_edges_op));
-  m.impl("count_entries", TORCH_BOX(&count_entries_op));
-  m.impl("read_integer_lines", TORCH_BOX(&read_integer_lines_op));
-  m.impl("read_bvgraph", TORCH_BOX(&read_bvgraph_op));
-  m.impl("renumber", TORCH_BOX(&renumber_op));
-  m.impl("sort_edges", TORCH_BOX(&sort_edges_op));
+  m.impl("read_edges", CBM_BOX(&read_edges_op));
+  m.impl("count_entries", CBM_BOX(&count_entries_op));
+  m.impl("read_integer_lines", CBM_BOX(&read_integer_lines_op));
+  m.impl("read_bvgraph", CBM_BOX(&read_bvgraph_op));
+  m.impl("renumber", CBM_BOX(&renumber_op));
+  m.impl("sort_edges", CBM_BOX(&sort_edges_op));
 }
 
 }  // namespace cbm

@@ -128,14 +128,14 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
-  m.impl("kache_build", TORCH_BOX(&kache_build));
-  m.impl("kache_check", TORCH_BOX(&kache_check));
-  m.impl("kache_combine", TORCH_BOX(&kache_combine));
-  m.impl("kache_transpose", TORCH_BOX(&kache_transpose));
-  m.impl("kache_find", TORCH_BOX(&kache_find));
-  m.impl("classic_build", TORCH_BOX(&classic_build));
-  m.impl("classic_cells", TORCH_BOX(&classic_cells));
-  m.impl("classic_combine", TORCH_BOX(&classic_combine));
+  m.impl("kache_build", CBM_BOX(&kache_build));
+  m.impl("kache_check", CBM_BOX(&kache_check));
+  m.impl("kache_combine", CBM_BOX(&kache_combine));
+  m.impl("kache_transpose", CBM_BOX(&kache_transpose));
+  m.impl("kache_find", CBM_BOX(&kache_find));
+  m.impl("classic_build", CBM_BOX(&classic_build));
+  m.impl("classic_cells", CBM_BOX(&classic_cells));
+  m.impl("classic_combine", CBM_BOX(&classic_combine));
 }
 
 }  // namespace cbm

@@ -249,11 +249,11 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
-  m.impl("draw_mask", TORCH_BOX(&draw_mask_op));
-  m.impl("apply_mask", TORCH_BOX(&apply_mask_op));
-  m.impl("relu", TORCH_BOX(&relu_op));
-  m.impl("sample_density", TORCH_BOX(&sample_density_op));
-  m.impl("find_nonzero", TORCH_BOX(&find_nonzero_op));
+  m.impl("draw_mask", CBM_BOX(&draw_mask_op));
+  m.impl("apply_mask", CBM_BOX(&apply_mask_op));
+  m.impl("relu", CBM_BOX(&relu_op));
+  m.impl("sample_density", CBM_BOX(&sample_density_op));
+  m.impl("find_nonzero", CBM_BOX(&find_nonzero_op));
 }
 
 }  // namespace cbm

@@ -32,9 +32,9 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
-  m.impl("empty", TORCH_BOX(&empty_op));
-  m.impl("keep_scratch", TORCH_BOX(&keep_scratch_op));
-  m.impl("trim_heap", TORCH_BOX(&trim_heap_op));
+  m.impl("empty", CBM_BOX(&empty_op));
+  m.impl("keep_scratch", CBM_BOX(&keep_scratch_op));
+  m.impl("trim_heap", CBM_BOX(&trim_heap_op));
 }
 
 }  // namespace cbm

@@ -254,12 +254,12 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
-  m.impl("column_sums", TORCH_BOX(&column_sums_op));
-  m.impl("batch_norm", TORCH_BOX(&batch_norm_op));
-  m.impl("batch_norm_backward", TORCH_BOX(&batch_norm_backward_op));
-  m.impl("layer_norm", TORCH_BOX(&layer_norm_op));
-  m.impl("layer_norm_backward", TORCH_BOX(&layer_norm_backward_op));
-  m.impl("log_softmax", TORCH_BOX(&log_softmax_op));
+  m.impl("column_sums", CBM_BOX(&column_sums_op));
+  m.impl("batch_norm", CBM_BOX(&batch_norm_op));
+  m.impl("batch_norm_backward", CBM_BOX(&batch_norm_backward_op));
+  m.impl("layer_norm", CBM_BOX(&layer_norm_op));
+  m.impl("layer_norm_backward", CBM_BOX(&layer_norm_backward_op));
+  m.impl("log_softmax", CBM_BOX(&log_softmax_op));
 }
 
 }  // namespace cbm

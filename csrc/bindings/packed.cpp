@@ -55,10 +55,10 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
-  m.impl("packed_build", TORCH_BOX(&packed_build));
-  m.impl("packed_unpack", TORCH_BOX(&packed_unpack));
-  m.impl("packed_read", TORCH_BOX(&packed_read));
-  m.impl("packed_find", TORCH_BOX(&packed_find));
+  m.impl("packed_build", CBM_BOX(&packed_build));
+  m.impl("packed_unpack", CBM_BOX(&packed_unpack));
+  m.impl("packed_read", CBM_BOX(&packed_read));
+  m.impl("packed_find", CBM_BOX(&packed_find));
 }
 
 }  // namespace cbm

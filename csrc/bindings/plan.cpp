@@ -55,12 +55,12 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CPU, m) {
-  m.impl("row_sums", TORCH_BOX(&row_sums_op));
-  m.impl("expand", TORCH_BOX(&expand_op));
-  m.impl("transpose", TORCH_BOX(&transpose_op));
-  m.impl("reverse", TORCH_BOX(&reverse_op));
-  m.impl("depth", TORCH_BOX(&depth_op));
-  m.impl("schedule", TORCH_BOX(&schedule_op));
+  m.impl("row_sums", CBM_BOX(&row_sums_op));
+  m.impl("expand", CBM_BOX(&expand_op));
+  m.impl("transpose", CBM_BOX(&transpose_op));
+  m.impl("reverse", CBM_BOX(&reverse_op));
+  m.impl("depth", CBM_BOX(&depth_op));
+  m.impl("schedule", CBM_BOX(&schedule_op));
 }
 
 }  // namespace cbm

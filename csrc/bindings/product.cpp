@@ -166,10 +166,10 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
 }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
-  m.impl("multiply", TORCH_BOX(&multiply_op));
-  m.impl("spread_over_ties", TORCH_BOX(&spread_over_ties_op));
-  m.impl("target_count", TORCH_BOX(&target_count_op));
-  m.impl("has_mkl", TORCH_BOX(&has_mkl));
+  m.impl("multiply", CBM_BOX(&multiply_op));
+  m.impl("spread_over_ties", CBM_BOX(&spread_over_ties_op));
+  m.impl("target_count", CBM_BOX(&target_count_op));
+  m.impl("has_mkl", CBM_BOX(&has_mkl));
 }
 
 }  // namespace cbm

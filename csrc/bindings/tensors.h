@@ -1,5 +1,4 @@
 // Moves data between tensors and the core's plain types, checking it on the way in.
-// std::invalid_argument reaches Python as ValueError.
 #pragma once
 
 #include <torch/csrc/stable/library.h>
@@ -23,6 +22,22 @@ using Sizes = torch::headeronly::IntHeaderOnlyArrayRef;
 inline void require(bool condition, const char* subject, const char* complaint) {
   if (!condition) throw std::invalid_argument(std::string(subject) + " " + complaint);
 }
+
+// From torch 2.16 on, whatever an operator throws is a RuntimeError in Python. So the message names
+// the error that is meant, which cbm_torch/_compat/native.py raises.
+template <auto Boxed>
+void naming_errors(StableIValue* stack, uint64_t arguments, uint64_t results) {
+  try {
+    Boxed(stack, arguments, results);
+  } catch (const std::invalid_argument& error) {
+    throw std::runtime_error(std::string("ValueError: ") + error.what());
+  } catch (const std::length_error& error) {
+    throw std::runtime_error(std::string("ValueError: ") + error.what());
+  } catch (const std::bad_alloc&) {
+    throw std::runtime_error("MemoryError: there is not enough memory");
+  }
+}
+#define CBM_BOX(function) &naming_errors<&TORCH_BOX(function)>
 
 // An uninitialised contiguous tensor from torch's allocator, on huge pages if it is large.
 Tensor empty(Sizes sizes, ScalarType type);

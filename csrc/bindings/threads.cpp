@@ -36,7 +36,7 @@ bool release_threads_op() {
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) { m.def("release_threads() -> bool"); }
 
 STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
-  m.impl("release_threads", TORCH_BOX(&release_threads_op));
+  m.impl("release_threads", CBM_BOX(&release_threads_op));
 }
 
 }  // namespace cbm

@@ -155,12 +155,16 @@ def test_opcheck_finds_that_it_writes_only_what_it_declares():
     problem = 1, 1.0, values.cos(), values[:4].sin(), None, values, None, 1.0
     facts, out = torch.zeros(4, 3, 2), torch.zeros(4, 2, 3)
     torch.library.opcheck(
-        ops.attend, (edges.lists, *problem, facts, out, 0), test_utils="test_schema"
+        torch.ops.cbm_native.attend,
+        (edges.lists, *problem, facts, out, 0),
+        test_utils="test_schema",
     )
     ops.attend(edges.lists, *problem, facts, out, 0)
     rest = facts, out, out.cos(), torch.zeros(5, 2, 3), torch.zeros(15, 2), 0
     torch.library.opcheck(
-        ops.attend_backward, (edges.T.lists, *problem, *rest), test_utils="test_schema"
+        torch.ops.cbm_native.attend_backward,
+        (edges.T.lists, *problem, *rest),
+        test_utils="test_schema",
     )
 
 

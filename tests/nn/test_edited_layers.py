@@ -7,6 +7,7 @@ from types import MethodType
 import pytest
 import torch
 import torch_geometric.nn as pyg
+from graphs import torchscript
 from torch.nn.modules import module as torch_module
 from twins import CALLS, NODES, assert_same_results, multigraph, sparse_adj_t
 
@@ -140,7 +141,7 @@ def test_a_cached_model_is_traced_and_exported(exporter, rng, tmp_path):
     ours = cbm.accelerate(copy.deepcopy(stock))
     ours(x, edges)
     if exporter == "trace":
-        traced = torch.jit.trace(ours, (x, edges))
+        traced = torchscript().trace(ours, (x, edges))
         assert not any(node.kind().startswith("cbm") for node in traced.inlined_graph.nodes())
         found = traced(2 * x, edges)
     else:
@@ -157,7 +158,7 @@ def test_a_cached_model_is_traced_and_exported(exporter, rng, tmp_path):
 @pytest.mark.parametrize("reduce", ["sum", "mean", "max"])
 def test_a_product_is_traced(reduce, rng):
     A, x = cbm.from_edge_index(multigraph(rng), NODES), torch.rand(NODES, 3)
-    traced = torch.jit.trace(lambda x: cbm.matmul(A, x, reduce), x)
+    traced = torchscript().trace(lambda x: cbm.matmul(A, x, reduce), x)
     torch.testing.assert_close(traced(1 - x), cbm.matmul(A, 1 - x, reduce))
 
 

@@ -3,7 +3,7 @@ import weakref
 import pytest
 import torch
 import torch_geometric.nn as pyg
-from graphs import edges_of, real_graph
+from graphs import edges_of, real_graph, torchscript
 from torch.utils.checkpoint import checkpoint
 from torch_geometric import EdgeIndex
 from twins import (
@@ -258,7 +258,7 @@ def test_explaining_masks_the_edges(x, edges):
 def test_torchscript(x, edges):
     ours, stock = twins()
     with pytest.warns(UserWarning, match="TorchScript"):
-        torch.testing.assert_close(torch.jit.script(ours)(x, edges), stock(x, edges))
+        torch.testing.assert_close(torchscript().script(ours)(x, edges), stock(x, edges))
 
 
 def test_bad_input(x, edges):

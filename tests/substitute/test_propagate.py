@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 import torch_geometric.nn as pyg
+from graphs import torchscript
 from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -88,7 +89,7 @@ OTHERS = {
     "divides by it": lambda x_j, x_i, w: w / x_j,
     "dropout": lambda x_j, x_i, w: torch.nn.functional.dropout(x_j),
     "custom Function": lambda x_j, x_i, w: Doubled.apply(w * x_j),
-    "TorchScript": lambda x_j, x_i, w: torch.jit.script(scripted_square)(w * x_j),
+    "TorchScript": lambda x_j, x_i, w: torchscript().script(scripted_square)(w * x_j),
     "checkpoint": lambda x_j, x_i, w: checkpoint(torch.sin, x_j, use_reentrant=False),
     "changes its weight": changes_its_weight,
     "no_grad": under_no_grad,
@@ -253,7 +254,7 @@ def scripted_doubling(x):
 
 
 def test_a_write_from_torchscript_is_not_lost_silently(inputs):
-    layer = Layer(lambda x_j, x_i, w: torch.jit.script(scripted_doubling)(x_j))
+    layer = Layer(lambda x_j, x_i, w: torchscript().script(scripted_doubling)(x_j))
     with pytest.raises(RuntimeError, match="TorchScript"):
         cbm.accelerate(layer)(*inputs)
 

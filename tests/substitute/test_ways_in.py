@@ -10,7 +10,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch_geometric.nn as pyg
-from graphs import run_python
+from graphs import run_python, torchscript
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 from twins import NODES, multigraph, results
@@ -99,8 +99,8 @@ def test_tools_that_read_the_model(tool, case):
         found = {
             "compile": lambda: torch.compile(ours, **options),
             "export": lambda: torch.export.export(ours, (x, edges)).module(),
-            "script": lambda: torch.jit.script(ours),
-            "trace": lambda: torch.jit.trace(ours, (x, edges)),
+            "script": lambda: torchscript().script(ours),
+            "trace": lambda: torchscript().trace(ours, (x, edges)),
             "func": lambda: lambda x, edges: torch.vmap(ours, (0, None))(x[None], edges)[0],
         }[tool]()(x, edges)
     assert_close(found, stock(x, edges))
@@ -110,7 +110,7 @@ def test_tools_that_read_the_model(tool, case):
 def test_scripting_inside_the_block(case):
     _, stock, x, edges = case
     with cbm.accelerated():
-        found = torch.jit.script(stock.attention)(x, edges)
+        found = torchscript().script(stock.attention)(x, edges)
     assert_close(found, stock.attention(x, edges))
 
 
