@@ -85,13 +85,14 @@ def small_allowance(monkeypatch):
 )
 @pytest.mark.parametrize("start", [b"", b"graph [\n"])
 def test_a_file_that_expands_too_far_takes_no_memory(start, pack, read, monkeypatch):
-    monkeypatch.setattr(compression, "FREE_BYTES", 2**23)
+    # The real allowance. From Python 3.12 on gzip reads 128 KiB ahead, which hides 4 MB of text.
+    monkeypatch.setattr(compression, "FREE_BYTES", 2**26)
     content = pack(start + b"1 2\n") + pack(b"1 2\n" * 2**16) * 2**9
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match=r"expands [\d,]+ times.*max_expansion"):
             read(content)
-        assert tracemalloc.get_traced_memory()[1] < compression.FREE_BYTES / 2
+        assert tracemalloc.get_traced_memory()[1] < compression.FREE_BYTES / 4
     finally:
         tracemalloc.stop()
 
