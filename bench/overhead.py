@@ -1,4 +1,4 @@
-"""What watching costs where it finds little or nothing, and what dropout gains by itself."""
+"""What watching costs where it finds little or nothing, and what single operators gain."""
 
 import copy
 import warnings
@@ -35,9 +35,9 @@ def trainer(model: nn.Module, x: Tensor) -> Callable[[], None]:
     return step
 
 
-def accelerated_dropout(x: Tensor) -> Tensor:
+def accelerated(call: Callable[[], Tensor]) -> Tensor:
     with cbm.accelerated():
-        return nn.functional.dropout(x)
+        return call()
 
 
 def main() -> None:
@@ -53,10 +53,15 @@ def main() -> None:
         }
         times = timing.race(steps, 3 * args.seconds)
         report.row(make.__name__, 1e3 * times["stock"], 100 * (times["ours"] / times["stock"] - 1))
-    x = torch.rand(10**6)
-    draws = {"stock": partial(nn.functional.dropout, x), "ours": partial(accelerated_dropout, x)}
-    times = timing.race(draws, args.seconds)
-    report.line(f"\nDropout of a million elements: {times['stock'] / times['ours']:.1f}× as fast")
+    tall, weight = torch.rand(20_000, 256), torch.rand(256, 256)
+    calls = {
+        "Dropout of a million elements": partial(nn.functional.dropout, torch.rand(10**6)),
+        "A dense product, 20,000 × 256 × 256": partial(nn.functional.linear, tall, weight),
+    }
+    report.table("Single operators", "Operator", "Stock, ms", "Times as fast")
+    for name, call in calls.items():
+        times = timing.race({"stock": call, "ours": partial(accelerated, call)}, args.seconds)
+        report.row(name, 1e3 * times["stock"], times["stock"] / times["ours"])
 
 
 if __name__ == "__main__":
