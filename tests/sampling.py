@@ -30,7 +30,7 @@ def _watch(name):
     _uncalled.add(name)
 
 
-# Before the package is imported, as some modules keep an operator under a name of their own.
+# Before the package is imported, as it calls some operators only then.
 torch.ops.load_library(Path(find_spec("cbm_torch").origin).with_name("_C.abi3.so"))
 for _full_name in torch._C._dispatch_get_all_op_names():
     if _full_name.startswith("cbm_native::"):

@@ -14,7 +14,7 @@ from torch.nn.modules import module as torch_module
 from torch_geometric.nn import aggr
 
 from cbm_torch._compat.pyg_forwards import own_forward
-from cbm_torch._compat.pyg_frames import hooks_of
+from cbm_torch._compat.pyg_frames import GATHERING_STEPS, hooks_of
 from cbm_torch._compat.pyg_sources import STEPS
 from cbm_torch._compat.ties import LAYERS
 
@@ -26,7 +26,6 @@ _REDUCTIONS: dict[type, str] = {
     aggr.MaxAggregation: "max",
     aggr.MinAggregation: "min",
 }
-_GATHERING_STEPS = ("_collect", "_lift", "_index_select", "_index_select_safe")
 _HELPERS = (("gcn_norm", pyg.GCNConv.__module__), ("softmax", "torch_geometric.utils._softmax"))
 _MODULE_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 _GLOBAL_HOOKS = [f"_global{name}" for name in _MODULE_HOOKS]
@@ -50,7 +49,7 @@ def original_methods(kind: type, names: Iterable[str]) -> Methods:
 
 
 def layer_methods(kind: type) -> Methods:
-    return original_methods(kind, (*STEPS, *_GATHERING_STEPS))
+    return original_methods(kind, (*STEPS, *GATHERING_STEPS))
 
 
 _AGGREGATIONS = {kind: original_methods(kind, ("forward", "reduce")) for kind in _REDUCTIONS}
@@ -157,7 +156,7 @@ def _knows_message_passing() -> bool:
     names = pyg.MessagePassing.__init__.__code__.co_names
     hooks = {name for name in names if name.endswith("_hooks")}
     return hooks == set(_MESSAGE_HOOKS) and all(
-        callable(getattr(pyg.MessagePassing, step)) for step in _GATHERING_STEPS
+        callable(getattr(pyg.MessagePassing, step)) for step in GATHERING_STEPS
     )
 
 

@@ -8,7 +8,8 @@ from types import FrameType
 from cbm_torch._compat import pyg_sources
 
 _GATHERS = ("_index_select_safe", "_lift")
-_GATHERING_STEPS = (*_GATHERS, "_index_select", "_collect", "collect")
+GATHERING_STEPS = (*_GATHERS, "_index_select", "_collect")
+_GATHERING_FRAMES = (*GATHERING_STEPS, "collect")  # the last is in PyG's generated code
 
 
 def hooks_of(*steps: str) -> list[str]:
@@ -31,7 +32,7 @@ def gathering_layer(frame: FrameType) -> object:
     """The layer for whose `propagate` this frame gathers, or None."""
     if frame.f_code.co_name not in _GATHERS:
         return None
-    while frame.f_code.co_name in _GATHERING_STEPS and frame.f_back is not None:
+    while frame.f_code.co_name in _GATHERING_FRAMES and frame.f_back is not None:
         frame = frame.f_back
     return frame.f_locals.get("self") if frame.f_code.co_name == "propagate" else None
 
