@@ -1,6 +1,6 @@
 """Scores, a softmax over each node's edges, dropout and the weighted sum, for several heads.
 
-Between the passes it keeps three numbers for each node and head, and dropout's bit for each edge.
+Between the passes it keeps two numbers for each node and head, and dropout's bit for each edge.
 """
 
 from enum import IntEnum
@@ -19,7 +19,6 @@ from cbm_torch._ops import kernel
 from cbm_torch._ops.dropout import draw_mask, scale_of
 from cbm_torch._ops.masks import unpacked
 from cbm_torch._ops.plainly import derive_plainly, needs_plain_backward
-from cbm_torch._ops.weighted import heads_product
 
 
 class Score(IntEnum):
@@ -48,7 +47,7 @@ def attend(
     slope: float = 1.0,
     dropout: float = 0.0,
 ) -> Tensor:
-    """[targets, heads, width] from values [sources, heads, width]. Do not change it in place."""
+    """[targets, heads, width] from values [sources, heads, width]."""
     count = edges.numbers * values.shape[1]
     kept = draw_mask(count, dropout) if dropout and count else None
     problem = _Problem(edges, score, slope, scale_of(dropout, values.dtype))
@@ -95,36 +94,33 @@ class _Attention(torch.autograd.Function):
         problem: _Problem,
     ) -> Tensor:
         edges, score, slope, scale = ctx.problem = problem
-        facts = pool.empty(values, (len(targets), 3, values.shape[1]))
+        facts = pool.empty(values, (len(targets), 2, values.shape[1]))
         out = pool.empty(values, (len(targets), *values.shape[1:]))
         inputs = sources, targets, extra, values, kept
         ops.attend(edges.lists, int(score), slope, *inputs, scale, facts, out, kernel.target)
-        ctx.save_for_backward(*inputs, facts, out)
+        ctx.save_for_backward(*inputs, facts)
         return out
 
     @staticmethod
     def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        *inputs, facts, out = ctx.saved_tensors
+        *inputs, facts = ctx.saved_tensors
         if needs_plain_backward(grad):
             return derive_plainly(ctx, grad, _plainly, *inputs, ctx.problem)
         (sources, targets, extra, values, _), (edges, score, slope, scale) = inputs, ctx.problem
         values_grad = pool.empty(values, values.shape)
         scores_grad = pool.empty(values, (edges.numbers, values.shape[1]))
-        rest = facts.clone(), out, pool.contiguous(grad), values_grad, scores_grad
-        ops.attend_backward(edges.T.lists, int(score), slope, *inputs, scale, *rest, kernel.target)
+        sources_grad = pool.empty(values, sources.shape)
+        targets_grad = pool.empty(values, targets.shape)
+        row_sums = targets_grad if score == Score.ADDED else None
+        lists, shares = (edges.lists, edges.T.lists), pool.empty(values, scores_grad.shape)
+        rest = facts, pool.contiguous(grad), shares, values_grad, scores_grad, row_sums
+        ops.attend_backward(*lists, int(score), slope, *inputs, scale, *rest, kernel.target)
         if score == Score.DOT:
-            ends = (
-                heads_product(edges.T, scores_grad, targets),
-                heads_product(edges, scores_grad, sources),
-            )
-            return *ends, None, values_grad, None, None
-        sources_grad, targets_grad = (
-            pool.empty(values, sources.shape),
-            pool.empty(values, targets.shape),
-        )
-        if score == Score.ADDED:
+            ops.weigh_heads(edges.T.lists, scores_grad, targets, sources_grad, kernel.target)
+            ops.weigh_heads(edges.lists, scores_grad, sources, targets_grad, kernel.target)
+            extra_grad = None
+        elif score == Score.ADDED:
             ops.sum_edges(edges.T.lists, scores_grad, sources_grad, kernel.target)
-            ops.sum_edges(edges.lists, scores_grad, targets_grad, kernel.target)
             extra_grad = None if extra is None else scores_grad
         else:
             shared = extra, scores_grad

@@ -6,18 +6,16 @@ namespace {
 
 using Optional = std::optional<Tensor>;
 
-// `lists` is grouped by target, or by source for the backward pass.
+// `lists` is grouped by target.
 template <class T>
-Attention<T> attention_of(const Schedule& lists, bool by_source, int64_t score, double slope,
-                          const Tensor& sources, const Tensor& targets, const Optional& extra,
-                          const Tensor& values, const Optional& kept, double kept_scale,
-                          const Tensor& facts) {
+Attention<T> attention_of(const Schedule& lists, int64_t score, double slope, const Tensor& sources,
+                          const Tensor& targets, const Optional& extra, const Tensor& values,
+                          const Optional& kept, double kept_scale, const Tensor& facts) {
   const Heads shape = heads_of(values);
   require(shape.row() > 0 && score >= 0 && score <= int64_t(Score::kMixed), "attention",
           "needs features and a known score");
   require(extra || Score(score) != Score::kMixed, "a mixed score", "needs its vector");
-  const int64_t senders = by_source ? lists.header.rows : lists.header.columns;
-  const int64_t receivers = by_source ? lists.header.columns : lists.header.rows;
+  const int64_t senders = lists.header.columns, receivers = lists.header.rows;
   const int64_t scores = lists.header.edge_numbers * shape.heads;
   const bool added = Score(score) == Score::kAdded;
   const int64_t each = added ? shape.heads : shape.row();
@@ -30,7 +28,7 @@ Attention<T> attention_of(const Schedule& lists, bool by_source, int64_t score, 
           cells<const T>(values, senders * shape.row(), "values"),
           cells<const uint8_t>(kept, mask_bytes(scores), "kept"),
           T(kept_scale),
-          cells<T>(facts, receivers * 3 * shape.heads, "facts")};
+          cells<T>(facts, receivers * 2 * shape.heads, "facts")};
 }
 
 void attend_op(Tensor words, int64_t score, double slope, Tensor sources, Tensor targets,
@@ -39,8 +37,8 @@ void attend_op(Tensor words, int64_t score, double slope, Tensor sources, Tensor
   const Schedule lists = as_edge_lists(words);
   with_real_type(values, [&](auto zero) {
     using T = decltype(zero);
-    const Attention<T> problem = attention_of<T>(lists, false, score, slope, sources, targets,
-                                                 extra, values, kept, kept_scale, facts);
+    const Attention<T> problem = attention_of<T>(lists, score, slope, sources, targets, extra,
+                                                 values, kept, kept_scale, facts);
     T* const to = cells<T>(out, lists.header.rows * problem.shape.row(), "out");
     const auto forward = loops_for(target).of<T>().attention.forward;
     for_tasks(lists, 8 + problem.shape.row(),
@@ -48,34 +46,29 @@ void attend_op(Tensor words, int64_t score, double slope, Tensor sources, Tensor
   });
 }
 
-void attend_backward_op(Tensor words, int64_t score, double slope, Tensor sources, Tensor targets,
-                        Optional extra, Tensor values, Optional kept, double kept_scale,
-                        Tensor facts, Tensor out, Tensor grad, Tensor values_grad,
-                        Tensor scores_grad, int64_t target) {
-  const Schedule lists = as_edge_lists(words);
+// `shares` is scratch. `row_sums` gets the sum of `scores_grad` over each target's edges.
+void attend_backward_op(Tensor words, Tensor transposed, int64_t score, double slope,
+                        Tensor sources, Tensor targets, Optional extra, Tensor values,
+                        Optional kept, double kept_scale, Tensor facts, Tensor grad, Tensor shares,
+                        Tensor values_grad, Tensor scores_grad, Optional row_sums, int64_t target) {
+  const Schedule lists = as_edge_lists(words), back = as_transpose_of(lists, transposed);
   with_real_type(values, [&](auto zero) {
     using T = decltype(zero);
-    const Attention<T> problem = attention_of<T>(lists, true, score, slope, sources, targets, extra,
+    const Attention<T> problem = attention_of<T>(lists, score, slope, sources, targets, extra,
                                                  values, kept, kept_scale, facts);
-    const int64_t heads = problem.shape.heads, width = problem.shape.width,
-                  rows = lists.header.columns;
-    const T *result = cells<const T>(out, rows * heads * width, "out"),
-            *from = cells<const T>(grad, out.numel(), "grad");
+    const int64_t heads = problem.shape.heads, scores = lists.header.edge_numbers * heads;
+    const T* const from = cells<const T>(grad, lists.header.rows * problem.shape.row(), "grad");
+    T* const to_shares = cells<T>(shares, scores, "shares");
     T* const to_values = cells<T>(values_grad, values.numel(), "values_grad");
-    T* const to_scores = cells<T>(scores_grad, lists.header.edge_numbers * heads, "scores_grad");
-    team_for(out.numel()).for_each(rows, 256, [&](int64_t row, int) {
-      for (int64_t head = 0; head < heads; ++head) {
-        const T *a = result + (row * heads + head) * width,
-                *b = from + (row * heads + head) * width;
-        T dot = 0;
-#pragma omp simd reduction(+ : dot)
-        for (int64_t i = 0; i < width; ++i) dot += a[i] * b[i];
-        problem.facts[(3 * row + 2) * heads + head] = dot;
-      }
+    T* const to_scores = cells<T>(scores_grad, scores, "scores_grad");
+    T* const to_sums = cells<T>(row_sums, lists.header.rows * heads, "row_sums");
+    const AttentionLoops<T>& loops = loops_for(target).of<T>().attention;
+    for_tasks(back, 8 + problem.shape.row(), [&](Index task) {
+      loops.backward(back, task, problem, from, to_values, to_shares, to_scores);
     });
-    const auto backward = loops_for(target).of<T>().attention.backward;
-    for_tasks(lists, 8 + heads * width,
-              [&](Index task) { backward(lists, task, problem, from, to_values, to_scores); });
+    for_tasks(lists, 8 + heads, [&](Index task) {
+      loops.softmax_backward(lists, task, heads, problem.slope, to_shares, to_scores, to_sums);
+    });
   });
 }
 
@@ -125,15 +118,16 @@ Tensor unmix_op(Tensor words, double slope, Tensor others, Tensor own, Tensor ex
 
 }  // namespace
 
-#define CBM_ATTENTION                                                                            \
-  "Tensor lists, int score, float slope, Tensor sources, Tensor targets, Tensor? extra, Tensor " \
-  "values, Tensor? kept, float kept_scale, Tensor(a!) facts"
+#define CBM_ATTENTION                                                                      \
+  "int score, float slope, Tensor sources, Tensor targets, Tensor? extra, Tensor values, " \
+  "Tensor? kept, float kept_scale"
 
 STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
-  m.def("attend(" CBM_ATTENTION ", Tensor(b!) out, int target) -> ()");
-  m.def("attend_backward(" CBM_ATTENTION
-        ", Tensor out, Tensor grad, Tensor(b!) values_grad, Tensor(c!) scores_grad, int target) -> "
-        "()");
+  m.def("attend(Tensor lists, " CBM_ATTENTION
+        ", Tensor(a!) facts, Tensor(b!) out, int target) -> ()");
+  m.def("attend_backward(Tensor lists, Tensor transposed, " CBM_ATTENTION
+        ", Tensor facts, Tensor grad, Tensor(a!) shares, Tensor(b!) values_grad, "
+        "Tensor(c!) scores_grad, Tensor(d!)? row_sums, int target) -> ()");
   m.def("sum_edges(Tensor lists, Tensor by_edge, Tensor(a!) out, int target) -> ()");
   m.def(
       "unmix(Tensor lists, float slope, Tensor others, Tensor own, Tensor extra, Tensor "

@@ -97,10 +97,7 @@ void find_top_op(Tensor words, std::optional<Tensor> weights, Tensor x, bool lar
 void top_backward_op(Tensor words, Tensor transposed, std::optional<Tensor> weights, Tensor x,
                      bool largest, Tensor top, Tensor grad, Tensor shares, Tensor x_grad,
                      std::optional<Tensor> weights_grad, int64_t target) {
-  const Schedule lists = as_edge_lists(words), back = as_edge_lists(transposed);
-  require(back.header.rows == lists.header.columns && back.header.columns == lists.header.rows &&
-              back.header.edge_numbers == lists.header.edge_numbers,
-          "transposed", "must be the same edges");
+  const Schedule lists = as_edge_lists(words), back = as_transpose_of(lists, transposed);
   with_real_type(x, [&](auto zero) {
     using T = decltype(zero);
     const Extrema<T> problem = extrema_of<T>(lists, weights, x, largest, top);

@@ -74,6 +74,14 @@ inline Schedule as_edge_lists(const Tensor& words) {
   return lists;
 }
 
+inline Schedule as_transpose_of(const Schedule& lists, const Tensor& words) {
+  const Schedule back = as_edge_lists(words);
+  require(back.header.rows == lists.header.columns && back.header.columns == lists.header.rows &&
+              back.header.edge_numbers == lists.header.edge_numbers,
+          "transposed", "must be the same edges");
+  return back;
+}
+
 template <class Body>
 void for_tasks(const Schedule& lists, int64_t width, Body body) {
   team_for((lists.terms.size() + lists.header.rows) * width)

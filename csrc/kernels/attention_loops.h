@@ -14,7 +14,7 @@ namespace {
 // A head's width is `Fixed`, or known only at run time if that is 0.
 template <class T, int Lanes, int Fixed>
 class AttentionTask {
-  static constexpr int kAhead = 6, kFacts = 3;
+  static constexpr int kAhead = 6, kFacts = 2;
 
  public:
   AttentionTask(const Schedule& lists, const Attention<T>& problem)
@@ -66,9 +66,10 @@ class AttentionTask {
     }
   }
 
-  void backward(int64_t column, Offset first, Offset end, const T* grad, T* values_grad,
-                T* scores_grad) {
+  void backward(int64_t column, Offset first, Offset end, const T* grad, T* values_grad, T* shares,
+                T* shares_grad) {
     const T* const value = problem_.values + column * stride_;
+    const bool is_added = problem_.score == Score::kAdded;
     std::fill_n(values_grad, stride_, T(0));
     for (Offset block = first; block < end; block += kMaxTerms) {
       const int64_t count = std::min<Offset>(kMaxTerms, end - block);
@@ -82,19 +83,22 @@ class AttentionTask {
       exponentiate<T, Lanes>(shares_, count * heads_);
       for_block(block, count, [&](Offset k, int64_t at) CBM_LAMBDA {
         prefetch_row(grad + lists_.terms[k + kAhead] * stride_, stride_);
-        __builtin_prefetch(scores_grad + lists_.edges[k + kAhead] * heads_, 1);
+        __builtin_prefetch(shares + lists_.edges[k + kAhead] * heads_, 1);
+        __builtin_prefetch(shares_grad + lists_.edges[k + kAhead] * heads_, 1);
         const T *facts = facts_of(k), *from = grad + lists_.terms[k] * stride_;
         const int64_t place = lists_.edges[k] * heads_;
+        for_cells<T, Lanes>(heads_, [&](auto cell) CBM_LAMBDA {
+          const auto share = cell(shares_ + at) * cell(facts + heads_);
+          cell.set(shares_ + at, share);
+          cell.set(shares + place, is_added ? choose(cell(raw_ + at) > 0, share, -share) : share);
+        });
         for (int64_t head = 0; head < heads_; ++head) {
           const T *a = from + head * width(), *b = value + head * width();
           const T dot =
               sum_cells<T, Lanes>(width(), [&](auto cell) CBM_LAMBDA { return cell(a) * cell(b); });
-          const T share = shares_[at + head] * facts[heads_ + head],
-                  kept = kept_factor(place + head);
-          const T slopes[2] = {problem_.slope, 1};
-          const T slope = slopes[problem_.score != Score::kAdded || raw_[at + head] > 0];
-          scores_grad[place + head] = share * (kept * dot - facts[2 * heads_ + head]) * slope;
-          shares_[at + head] = share * kept;
+          const T kept = kept_factor(place + head);
+          shares_grad[place + head] = kept * dot;
+          shares_[at + head] *= kept;
         }
       });
       add_up(block, count, grad);
@@ -121,32 +125,40 @@ class AttentionTask {
   }
 
   // Leaves the scores in shares_. All kinds are symmetric, so one function serves both directions.
-  CBM_INLINE void score(int64_t node, Offset block, int64_t count, const T* own, const T* others) {
-    const T slope = problem_.slope, *extra = problem_.extra;
-    const auto leaky = [&](auto x) CBM_LAMBDA { return x > 0 ? x : x * slope; };
-    if (problem_.score == Score::kAdded) {
-      return for_block(block, count, [&](Offset k, int64_t at) CBM_LAMBDA {
-        __builtin_prefetch(others + lists_.terms[k + 2 * kAhead] * heads_);
-        for_cells<T, Lanes>(heads_, [&](auto cell) CBM_LAMBDA {
-          auto sum = cell(own + node * heads_) + cell(others + lists_.terms[k] * heads_);
-          if (extra) sum += cell(extra + lists_.edges[k] * heads_);
-          cell.set(raw_ + at, sum), cell.set(shares_ + at, leaky(sum));
+  // Both must get the same bits: the last bit of a score of 1e9 is a factor of e⁶⁴ in its share.
+  CBM_ONE_COPY void score(int64_t node, Offset block, int64_t count, const T* own,
+                          const T* others) const {
+    // Copies, since a store might seem to change a member.
+    const T slope = problem_.slope, *const extra = problem_.extra;
+    const int64_t heads = heads_, stride = stride_, size = width();
+    const Term* const terms = &lists_.terms[block];
+    const Index* const edges = &lists_.edges[block];
+    const Score kind = problem_.score;
+    T *raw = raw_, *scores = shares_;
+    const auto leaky = [&](auto x) CBM_LAMBDA { return choose(x > 0, x, x * slope); };
+    if (kind == Score::kAdded) {
+      for (int64_t k = 0; k < count; ++k, raw += heads, scores += heads) {
+        __builtin_prefetch(others + terms[k + 2 * kAhead] * heads);
+        for_cells<T, Lanes>(heads, [&](auto cell) CBM_LAMBDA {
+          auto sum = cell(own + node * heads) + cell(others + terms[k] * heads);
+          if (extra) sum += cell(extra + edges[k] * heads);
+          cell.set(raw, sum), cell.set(scores, leaky(sum));
         });
-      });
+      }
+      return;
     }
-    for_block(block, count, [&](Offset k, int64_t at) CBM_LAMBDA {
-      prefetch_row(others + lists_.terms[k + kAhead] * stride_, stride_);
-      const T *a = own + node * stride_, *b = others + lists_.terms[k] * stride_;
-      for (int64_t head = 0; head < heads_; ++head, a += width(), b += width()) {
-        shares_[at + head] =
-            problem_.score == Score::kDot
-                ? sum_cells<T, Lanes>(width(),
-                                      [&](auto cell) CBM_LAMBDA { return cell(a) * cell(b); })
-                : sum_cells<T, Lanes>(width(), [&](auto cell) CBM_LAMBDA {
-                    return cell(extra + head * width()) * leaky(cell(a) + cell(b));
+    for (int64_t k = 0; k < count; ++k, scores += heads) {
+      prefetch_row(others + terms[k + kAhead] * stride, stride);
+      const T *a = own + node * stride, *b = others + terms[k] * stride;
+      for (int64_t head = 0; head < heads; ++head, a += size, b += size) {
+        scores[head] =
+            kind == Score::kDot
+                ? sum_cells<T, Lanes>(size, [&](auto cell) CBM_LAMBDA { return cell(a) * cell(b); })
+                : sum_cells<T, Lanes>(size, [&](auto cell) CBM_LAMBDA {
+                    return cell(extra + head * size) * leaky(cell(a) + cell(b));
                   });
       }
-    });
+    }
   }
 
   CBM_INLINE void drop(Offset block, int64_t count, T* shares) const {
@@ -227,11 +239,60 @@ struct AttentionKernels {
   }
 
   static void backward(const Schedule& lists, Index task, const Attention<T>& problem,
-                       const T* grad, T* values_grad, T* scores_grad) {
+                       const T* grad, T* values_grad, T* shares, T* shares_grad) {
     with_task(lists, problem, [&](auto&& work) CBM_LAMBDA {
       for_lists(lists, task, [&](int64_t column, Offset first, Offset end) CBM_LAMBDA {
-        work.backward(column, first, end, grad, values_grad + column * problem.shape.row(),
-                      scores_grad);
+        work.backward(column, first, end, grad, values_grad + column * problem.shape.row(), shares,
+                      shares_grad);
+      });
+    });
+  }
+
+  // The sum of term(k) over a list. A long one is added up in pieces, to limit rounding.
+  template <class Body>
+  static CBM_INLINE auto sum_list(Offset first, Offset end, Body term) {
+    decltype(term(first)) total{};
+    for (Offset k = first; k < end;) {
+      decltype(total) part{};
+      for (const Offset stop = std::min(end, k + kMaxTerms); k < stop; ++k) part += term(k);
+      total += part;
+    }
+    return total;
+  }
+
+  // A score's gradient is share · (g - the mean of g under the shares). Where one share is nearly
+  // 1, that difference is far smaller than the rounding of g. So the mean is taken of these very g,
+  // and not as out · grad; and then again about a centre near it. If it can be, that is the g of
+  // the largest share, so that edges which tie for it, and are alike, get exactly 0.
+  static void softmax_backward(const Schedule& lists, Index task, int64_t heads, T slope,
+                               const T* shares, T* grad, T* row_sums) {
+    const Index* const edges = lists.edges.begin();
+    const auto size = [](auto x) CBM_LAMBDA { return x > -x ? x : -x; };
+    for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
+      for_cells<T, Lanes>(heads, [&](auto cell) CBM_LAMBDA {
+        const auto share = [&](Offset k)
+                               CBM_LAMBDA { return size(cell(shares + edges[k] * heads)); };
+        const auto g = [&](Offset k) CBM_LAMBDA { return cell(grad + edges[k] * heads); };
+        auto largest = cell.all(0), leading = cell.all(0);
+        const auto mean = sum_list(first, end, [&](Offset k) CBM_LAMBDA {
+          __builtin_prefetch(shares + edges[k + kLookAhead - 1] * heads);
+          __builtin_prefetch(grad + edges[k + kLookAhead - 1] * heads, 1);
+          const auto own = share(k), value = g(k);
+          leading = choose(own > largest, value, leading);
+          largest = own > largest ? own : largest;
+          return own * value;
+        });
+        const auto centre = choose(size(leading - mean) < size(mean), leading, mean);
+        auto rest =
+            sum_list(first, end, [&](Offset k) CBM_LAMBDA { return share(k) * (g(k) - centre); });
+        rest = rest == rest ? rest : cell.all(0);  // an infinite mean stays infinite, as in torch
+        const auto total = sum_list(first, end, [&](Offset k) CBM_LAMBDA {
+          const auto marked = cell(shares + edges[k] * heads);
+          const auto result = choose(marked < 0, marked * -slope, marked) * (g(k) - centre - rest);
+          cell.set(grad + edges[k] * heads, result);
+          return result;
+        });
+        if (row_sums) cell.set(row_sums + row * heads, total);
       });
     });
   }
@@ -240,15 +301,10 @@ struct AttentionKernels {
                         T* out) {
     for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
       for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
-        auto total = cell.all(0);
-        for (Offset k = first; k < end;) {
-          auto part = cell.all(0);
-          for (const Offset stop = std::min(end, k + kMaxTerms); k < stop; ++k) {
-            __builtin_prefetch(by_edge + lists.edges[k + kLookAhead / 2] * width);
-            part += cell(by_edge + lists.edges[k] * width);
-          }
-          total += part;
-        }
+        const auto total = sum_list(first, end, [&](Offset k) CBM_LAMBDA {
+          __builtin_prefetch(by_edge + lists.edges[k + kLookAhead / 2] * width);
+          return cell(by_edge + lists.edges[k] * width);
+        });
         cell.set(out + row * width, total);
       });
     });
@@ -270,9 +326,9 @@ struct AttentionKernels {
             auto slopes = cell.all(0), values = cell.all(0);
             for (Offset k = block; k < stop; ++k) {
               const auto sum = own + cell(problem.sources + lists.terms[k] * stride + at);
-              const auto slope = (sum > 0 ? cell.all(1) : cell.all(problem.slope)) *
-                                 scores_grad[lists.edges[k] * heads + head];
-              slopes += slope, values += slope * sum;
+              const auto slope = rounded_product(sum > 0 ? cell.all(1) : cell.all(problem.slope),
+                                                 scores_grad[lists.edges[k] * heads + head]);
+              slopes += slope, values += rounded_product(slope, sum);
             }
             cell.add(out + row * stride + at, slopes * cell(problem.extra + at));
             if (extra_grad) cell.add(extra_grad + at, values);
@@ -282,7 +338,8 @@ struct AttentionKernels {
     });
   }
 
-  static constexpr AttentionLoops<T> kLoops = {forward, backward, sum_edges, unmix};
+  static constexpr AttentionLoops<T> kLoops = {forward, backward, softmax_backward, sum_edges,
+                                               unmix};
 };
 
 }  // namespace

@@ -12,7 +12,10 @@ struct EdgeKernels {
 
   static void weigh(const Schedule& lists, Index task, Heads shape, const T* weights, const T* x,
                     T* out) {
+    constexpr int kTogether = 4;
     const int64_t width = shape.width, stride = shape.row();
+    if (width % (kTogether * Lanes) == 0)
+      return weigh_in_registers<kTogether>(lists, task, shape, weights, x, out);
     for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
       std::fill_n(out + row * stride, stride, T(0));
       for (Offset k = first; k < end; ++k) {
@@ -23,8 +26,33 @@ struct EdgeKernels {
         T* to = out + row * stride;
         for (int64_t head = 0; head < shape.heads; ++head, from += width, to += width) {
           const T factor = weight[head];
-          for_cells<T, Lanes>(width,
-                              [&](auto cell) CBM_LAMBDA { cell.add(to, factor * cell(from)); });
+          for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+            cell.add(to, rounded_product(factor, cell(from)));
+          });
+        }
+      }
+    });
+  }
+
+  // The same additions, for heads of whole groups of vectors, whose sums need not go to memory.
+  template <int Vectors>
+  static void weigh_in_registers(const Schedule& lists, Index task, Heads shape, const T* weights,
+                                 const T* x, T* out) {
+    const int64_t stride = shape.row();
+    for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
+      for (int64_t head = 0, at = 0; head < shape.heads; ++head) {
+        for (; at < (head + 1) * shape.width; at += Vectors * Lanes) {
+          Vector<T, Lanes> sums[Vectors] = {};
+          for (Offset k = first; k < end; ++k) {
+            prefetch_row(x + lists.terms[k + 2 * kAhead] * stride + at, Vectors * Lanes);
+            __builtin_prefetch(weights + lists.edges[k + 2 * kAhead] * shape.heads);
+            const T factor = weights[lists.edges[k] * shape.heads + head];
+            const T* const from = x + lists.terms[k] * stride + at;
+            CBM_UNROLL for (int v = 0; v < Vectors; ++v) sums[v] +=
+                rounded_product(factor, Cell<T, Lanes>{v * Lanes}(from));
+          }
+          CBM_UNROLL for (int v = 0; v < Vectors; ++v) Cell<T, Lanes>{at + v * Lanes}.set(
+              out + row * stride, sums[v]);
         }
       }
     });

@@ -58,16 +58,21 @@ struct Attention {
   const T *sources, *targets, *extra, *values;  // `extra` may be null for kAdded
   const uint8_t* kept;                          // a bit for each edge and head, or null
   T kept_scale;
-  // [rows, 3, heads]: the largest score, the reciprocal of the total, and out · its gradient.
+  // [rows, 2, heads]: the largest score, and the reciprocal of the total.
   T* facts;
 };
 
 template <class T>
 struct AttentionLoops {
   void (*forward)(const Schedule&, Index task, const Attention<T>&, T* out);
-  // On the transposed lists. For kAdded, the scores' gradient is taken before `leaky`.
+  // On the transposed lists. Leaves each edge's share of the softmax, and the gradient of that
+  // share. A share is negated where a kAdded score lies on the sloped side of `leaky`.
   void (*backward)(const Schedule&, Index task, const Attention<T>&, const T* grad, T* values_grad,
-                   T* scores_grad);
+                   T* shares, T* shares_grad);
+  // Turns the gradient of those shares into that of the scores, taken before `leaky` for kAdded.
+  // `row_sums`, which may be null, gets its sum over each row's edges.
+  void (*softmax_backward)(const Schedule&, Index task, int64_t heads, T slope, const T* shares,
+                           T* grad, T* row_sums);
   // out[row] = the sum of the rows of `by_edge` over its edges
   void (*sum_edges)(const Schedule&, Index task, int64_t width, const T* by_edge, T* out);
   // For kMixed, in either direction: the gradient of `targets`, and this task's part of that of

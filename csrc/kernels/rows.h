@@ -8,6 +8,14 @@ namespace {
 
 #define CBM_LAMBDA __attribute__((always_inline))
 
+// All callers share one copy of the machine code. Two copies may round differently, as the compiler
+// chooses in each which products to fuse with a sum.
+#ifdef __clang__
+#define CBM_ONE_COPY __attribute__((noinline))
+#else
+#define CBM_ONE_COPY __attribute__((noinline, noclone))
+#endif
+
 // A place in a row, at which a vector of type V is read or written.
 template <class T, int Lanes>
 struct Cell {
@@ -22,6 +30,25 @@ struct Cell {
   }
   static CBM_INLINE V all(T value) { return value - V{}; }
 };
+
+// condition ? a : b, without the branch that a plain number would get and the processor mispredict.
+template <class Condition, class V>
+CBM_INLINE V choose(Condition condition, V a, V b) {
+  if constexpr (std::is_arithmetic_v<V>) {
+    using Bits = std::conditional_t<sizeof(V) == 4, int32_t, int64_t>;
+    const Bits mask = -Bits(condition);
+    return same_bits<V>((same_bits<Bits>(a) & mask) | (same_bits<Bits>(b) & ~mask));
+  } else {
+    return condition ? a : b;
+  }
+}
+
+// a · b, rounded before it joins a sum, as a message is in torch. Opposite terms then cancel to
+// zero, where a fused multiply-add would leave the rounding of the first. It fuses with this 0.
+template <class A, class B>
+CBM_INLINE auto rounded_product(A a, B b) {
+  return a * b + 0;
+}
 
 // Covers a row with full vectors, and its end with shorter ones.
 template <class T, int Lanes, class Body>

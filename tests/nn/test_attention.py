@@ -153,17 +153,17 @@ def test_opcheck_finds_that_it_writes_only_what_it_declares():
         torch.rand(5, 2, 3),
     )
     problem = 1, 1.0, values.cos(), values[:4].sin(), None, values, None, 1.0
-    facts, out = torch.zeros(4, 3, 2), torch.zeros(4, 2, 3)
+    facts, out = torch.zeros(4, 2, 2), torch.zeros(4, 2, 3)
     torch.library.opcheck(
         torch.ops.cbm_native.attend,
         (edges.lists, *problem, facts, out, 0),
         test_utils="test_schema",
     )
     ops.attend(edges.lists, *problem, facts, out, 0)
-    rest = facts, out, out.cos(), torch.zeros(5, 2, 3), torch.zeros(15, 2), 0
+    results = map(torch.zeros, [(15, 2), (5, 2, 3), (15, 2), (4, 2)])
     torch.library.opcheck(
         torch.ops.cbm_native.attend_backward,
-        (edges.T.lists, *problem, *rest),
+        (edges.lists, edges.T.lists, *problem, facts, out.cos(), *results, 0),
         test_utils="test_schema",
     )
 
@@ -182,6 +182,26 @@ def test_large_scores_a_hub_and_threads():
     exact = (sources[hub].double().softmax(0)[..., None] * values[hub]).sum(0)
     assert_close(out[0].double(), exact, rtol=1e-6, atol=0)
     assert not out[2000].any()
+
+
+@pytest.mark.parametrize("kind", [pyg.GATConv, pyg.GATv2Conv, pyg.TransformerConv])
+@pytest.mark.parametrize("dropout", [0.0, 0.5])
+def test_a_feature_that_saturates_the_softmax(kind, dropout, target):
+    edges, x = torch.randint(1000, (2, 8000)), torch.randn(1000, 16)
+    edges[1, :400], edges[0, 400:800], x[:, 0] = 3, 4, torch.rand(1000) * 1.7e9
+    layer, grad = kind(16, 8, 4, dropout=dropout), torch.randn(1000, 32)
+
+    def gradients(model, x, threads=1):
+        torch.set_num_threads(threads)
+        torch.manual_seed(1)
+        grads = torch.autograd.grad(model(x, edges), [*model.parameters()], grad.to(x))
+        return torch.cat([one.flatten() for one in grads])
+
+    ours = cbm.accelerate(copy.deepcopy(layer))
+    found, stock = gradients(ours, x), gradients(layer, x)
+    exact = gradients(layer.double(), x.double())
+    assert (found - exact).norm() <= 4 * (stock - exact).norm()
+    assert torch.equal(gradients(ours, x, threads=3), found)
 
 
 RELATIONAL = [
