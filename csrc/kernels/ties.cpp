@@ -5,6 +5,8 @@
 #include <array>
 
 #include "core/memory.h"
+#include "kernels/loops.h"
+#include "kernels/rows.h"
 
 namespace cbm {
 namespace {
@@ -32,7 +34,11 @@ class Strip {
       Row top = filled(-std::numeric_limits<T>::infinity());
       for (Term term : terms) {
         const Row other = top_[term >> 1];
-        for (int k = 0; k < kLanes; ++k) top[k] = std::max(top[k], other[k]);
+        for_row([&](auto cell) {
+          const auto value = cell(other.data()), old = cell(top.data());
+          const auto larger = value > old ? value : old;
+          cell.set(top.data(), value == value ? larger : value);  // a NaN wins
+        });
       }
       top_[slot] = top;
       ties_[slot] = gathered(ties_, top, terms);
@@ -62,7 +68,7 @@ class Strip {
       const Row top = top_[columns_ + step], flow = flow_[columns_ + step];
       for (int left = schedule_.lengths[step]; left > 0; --left) {
         const Term slot = *--term >> 1;
-        add_where_equal(flow_[slot], flow, top_[slot], top);
+        add_times_equal(flow_[slot], flow, top_[slot], top);
       }
     }
     for (int64_t input = 0; input < columns_; ++input) write(out, input, flow_[input]);
@@ -77,12 +83,26 @@ class Strip {
     return row;
   }
 
+  // Calls body on each vector of a row, in the baseline instruction set.
+  template <class Body>
+  static CBM_INLINE void for_row(Body body) {
+    constexpr int kEach = 16 / sizeof(T);
+    CBM_UNROLL for (int at = 0; at < kLanes; at += kEach) body(Cell<T, kEach>{at});
+  }
+
   static void add_where_equal(Row& total, const Row part, const Row a, const Row b) {
-#pragma omp simd
-    for (int k = 0; k < kLanes; ++k) {
-      const T value = part[k];
-      total[k] += a[k] == b[k] ? value : T(0);
-    }
+    for_row([&](auto cell) {
+      cell.add(total.data(), cell(a.data()) == cell(b.data()) ? cell(part.data()) : cell.all(0));
+    });
+  }
+
+  // torch's backward pass multiplies by the mask, so a gradient that is not finite spoils the
+  // entries that lost too.
+  static void add_times_equal(Row& total, const Row part, const Row a, const Row b) {
+    for_row([&](auto cell) {
+      const auto mask = cell(a.data()) == cell(b.data()) ? cell.all(1) : cell.all(0);
+      cell.add(total.data(), mask * cell(part.data()));
+    });
   }
 
   Row gathered(const Row* values, const Row top, Span<Term> terms) const {
@@ -92,8 +112,13 @@ class Strip {
   }
 
   // torch's scatter starts from zeros, and counts that zero among the ties. PyG's gradients do too.
+  // Nothing ties with a NaN, whose derivative is NaN.
   Row shared_out(Row value, Index slot) const {
-    for (int k = 0; k < kLanes; ++k) value[k] /= ties_[slot][k] + (top_[slot][k] == 0);
+    for_row([&](auto cell) {
+      const auto top = cell(top_[slot].data());
+      const auto count = cell(ties_[slot].data()) + (top == 0 ? cell.all(1) : cell.all(0));
+      cell.set(value.data(), cell(value.data()) / (top == top ? count : top));
+    });
     return value;
   }
 

@@ -1,12 +1,16 @@
 """reduce="max" and "min", against PyG's scatter."""
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 import torch
 from graphs import METHODS, clustered, edges_of, random_counts
 from torch.autograd import gradcheck, gradgradcheck
 from torch_geometric.utils import scatter
 
 import cbm_torch as cbm
+from cbm_torch._core.edges import Edges
+from cbm_torch._ops.weighted_extrema import shared_extremum
 
 
 def stock(matrix, x, reduce, weight=1):
@@ -37,6 +41,35 @@ def test_shapes_types_and_non_finite_values(dtype, target, rng):
         torch.testing.assert_close(
             cbm.matmul(A, x[index], "max"), expected[index], rtol=0, atol=0, equal_nan=True
         )
+
+
+@pytest.mark.parametrize("method", [*METHODS, "lists"])
+@pytest.mark.parametrize("reduce", ["max", "min"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_gradients_where_numbers_are_not_finite(method, reduce, dtype, target, rng):
+    """Each column has its own mix: in x, in the gradient or in both, from a few cells to all."""
+
+    def spoiled(rows, chances):
+        odd = torch.tensor([torch.nan, torch.inf, -torch.inf]).repeat(len(chances) // 3)
+        odd = torch.where(torch.rand(rows, len(odd)) < 0.9, odd, odd.roll(1))
+        usual = torch.randint(-2, 3, odd.shape).to(dtype)
+        return torch.where(torch.rand(odd.shape) < chances, odd, usual)
+
+    chances = torch.cartesian_prod(*[torch.tensor([0, 0.03, 0.3, 1])] * 2).repeat_interleave(3, 0)
+    single = sp.csr_array(np.eye(4, dtype=np.int64)[[0, 0, 2]])
+    for matrix in clustered(rng), single, *(random_counts(rng) for _ in range(4)):
+        x = spoiled(matrix.shape[1], chances[:, 0]).requires_grad_()
+        grad, (rows, columns) = spoiled(matrix.shape[0], chances[:, 1]), edges_of(matrix)
+        if method == "lists":
+            ours = shared_extremum(Edges.of(rows, columns, matrix.shape), None, x, reduce == "max")
+        else:
+            ours = cbm.matmul(cbm.compress(matrix, method), x, reduce)
+        places = rows[:, None].expand(-1, x.shape[1])
+        expected = torch.zeros_like(grad).scatter_reduce(
+            0, places, x[columns], f"a{reduce}", include_self=False
+        )
+        found = [(out, torch.autograd.grad(out, x, grad)) for out in (ours, expected)]
+        torch.testing.assert_close(*found, equal_nan=True)
 
 
 @pytest.mark.parametrize("reduce", ["max", "min"])
