@@ -128,8 +128,8 @@ Tensor relu_op(Tensor x, Tensor out, bool with_mask, int64_t target) {
   return mask;
 }
 
-// The share of non-zero numbers in a few runs of x.
-double sample_density_op(Tensor x) {
+// The share of non-zero numbers in a few runs of x, among which `negative_zero` counts -0.0.
+double sample_density_op(Tensor x, bool negative_zero) {
   constexpr int64_t kRuns = 64, kRun = 64;
   int64_t found = 0, seen = 0;
   with_real_type(x, [&](auto zero) {
@@ -138,7 +138,9 @@ double sample_density_op(Tensor x) {
     const T* const from = cells<const T>(x, count, "x");
     for (int64_t run = 0; run < kRuns && count > 0; ++run) {
       const int64_t first = mix(run) % count, end = std::min(count, first + kRun);
-      found += end - first - std::count(from + first, from + end, T(0));
+      found += std::count_if(from + first, from + end, [&](T value) {
+        return (value != 0) | (negative_zero & std::signbit(value));
+      });
       seen += end - first;
     }
   });
@@ -146,7 +148,8 @@ double sample_density_op(Tensor x) {
 }
 
 // The rows, columns and values of a matrix's non-zero numbers; with a generator's state, of those
-// that dropout leaves. One thread draws, behind the others that scan.
+// that dropout leaves. Those include -0.0, since they may be made dense again, and must then have
+// torch's sign bits. One thread draws, behind the others that scan.
 Tensors3 find_nonzero_op(Tensor x, std::optional<Tensor> state, double keep, double scale,
                          int64_t target) {
   constexpr int64_t kScanned = 4 * kChunk;
@@ -177,7 +180,7 @@ Tensors3 find_nonzero_op(Tensor x, std::optional<Tensor> state, double keep, dou
       try {
         chunk.places.reserve(kScanned / 32);
         loops.of<T>().masks.find_nonzero(from + first, std::min(kScanned, count - first), first,
-                                         chunk.places);
+                                         bool(state), chunk.places);
         chunk.values.reserve(chunk.places.size());
         for (int64_t place : chunk.places) chunk.values.push_back(from[place]);
       } catch (...) {
@@ -242,7 +245,7 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
       "apply_mask(Tensor mask, Tensor x, float scale, bool select, Tensor(a!) out, int target) -> "
       "()");
   m.def("relu(Tensor x, Tensor(a!) out, bool with_mask, int target) -> Tensor");
-  m.def("sample_density(Tensor x) -> float");
+  m.def("sample_density(Tensor x, bool negative_zero=False) -> float");
   m.def(
       "find_nonzero(Tensor x, Tensor(a!)? state, float keep, float scale, int target) -> (Tensor, "
       "Tensor, Tensor)");

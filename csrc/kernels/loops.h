@@ -89,8 +89,9 @@ struct MaskLoops {
                 T* out);
   // The mask, which may be null, has the cells that ReLU's gradient passes.
   void (*relu)(const T* x, int64_t count, bool stream, T* out, uint8_t* mask);
-  // Appends first + k for each x[k] that has any bit set.
-  void (*find_nonzero)(const T* x, int64_t count, int64_t first, std::vector<int64_t>& places);
+  // Appends first + k for each x[k] that is not zero, or is -0.0 if `negative_zero` counts.
+  void (*find_nonzero)(const T* x, int64_t count, int64_t first, bool negative_zero,
+                       std::vector<int64_t>& places);
 };
 
 template <class T>

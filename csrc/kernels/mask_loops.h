@@ -57,21 +57,23 @@ struct MaskKernels {
     if (streams) finish_streams();
   }
 
-  static void find_nonzero(const T* x, int64_t count, int64_t first, std::vector<int64_t>& places) {
+  static void find_nonzero(const T* x, int64_t count, int64_t first, bool negative_zero,
+                           std::vector<int64_t>& places) {
     constexpr int kRun = 64, kAhead = 2048 / sizeof(T);
+    const Integer counted = negative_zero ? -1 : std::numeric_limits<Integer>::max();
     int64_t at = 0;
     for (; at + kRun <= count; at += kRun) {
       uint64_t zeros = 0;
       prefetch_row(x + at + kAhead, kRun);
       CBM_UNROLL for (int k = 0; k < kRun; k += Lanes) {
-        zeros |= uint64_t(bits_of(load_bytes<Integers>(x + at + k) == 0)) << k;
+        zeros |= uint64_t(bits_of((load_bytes<Integers>(x + at + k) & counted) == 0)) << k;
       }
       for (uint64_t bits = ~zeros; bits != 0; bits &= bits - 1) {
         places.push_back(first + at + __builtin_ctzll(bits));
       }
     }
     for (; at < count; ++at) {
-      if (load_bytes<Integer>(x + at) != 0) places.push_back(first + at);
+      if (load_bytes<Integer>(x + at) & counted) places.push_back(first + at);
     }
   }
 
