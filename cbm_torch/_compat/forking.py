@@ -2,7 +2,8 @@
 
 A child inherits OpenMP's record of its workers but not the workers, and would wait for them for
 ever, in torch's operators as in ours. So they are ended before a fork, and both processes start
-new ones at need.
+new ones at need. Intel's and LLVM's OpenMP start afresh in a child by themselves, but forget how
+many threads were asked for.
 """
 
 import os
@@ -17,13 +18,15 @@ _fork = threading.local()
 
 
 def _release_threads() -> None:
-    _fork.is_safe = False
+    _fork.is_safe, _fork.threads = False, torch.get_num_threads()
     _fork.is_safe = ops.release_threads()
 
 
 def _check_threads() -> None:
-    if not _fork.is_safe and torch.get_num_threads() > 1:
-        torch.set_num_threads(1)
+    threads = _fork.threads if _fork.is_safe else 1
+    if torch.get_num_threads() != threads:
+        torch.set_num_threads(threads)
+    if threads < _fork.threads:
         warnings.warn(
             "this forked process runs on one thread, as its OpenMP cannot start more after a "
             'fork. Start processes by "spawn" to use several.',

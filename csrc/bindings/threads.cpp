@@ -23,11 +23,21 @@ bool release_threads_op() {
 #ifdef __APPLE__
   return true;  // torch has LLVM's OpenMP there, which starts afresh in a child by itself
 #else
+  // A process may hold several run times. torch's calls go to the first that has GNU's entry point,
+  // which Intel's and LLVM's have too.
+  Dl_info found;
+  void* const entry = dlsym(RTLD_DEFAULT, "GOMP_parallel");
+  void* const runtime =
+      entry && dladdr(entry, &found) ? dlopen(found.dli_fname, RTLD_LAZY | RTLD_NOLOAD) : nullptr;
+  if (!runtime) return false;
+  // Intel's and LLVM's start afresh in a child by themselves, and refuse to pause twice in a row.
   // GNU's must end its workers, which start again at need. It may be too old to know how.
   using Pause = int(int);
   constexpr int kSoft = 1;
-  const auto pause = reinterpret_cast<Pause*>(dlsym(RTLD_DEFAULT, "omp_pause_resource_all"));
-  return pause && pause(kSoft) == 0;
+  const auto pause = reinterpret_cast<Pause*>(dlsym(runtime, "omp_pause_resource_all"));
+  const bool is_safe = dlsym(runtime, "__kmpc_fork_call") || (pause && pause(kSoft) == 0);
+  dlclose(runtime);
+  return is_safe;
 #endif
 }
 
