@@ -51,17 +51,17 @@ class LayerNorm(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Context, x: Tensor, weight: OptTensor, bias: OptTensor, eps: float) -> Tensor:
         out = pool.empty(x, x.shape)
-        ops.layer_norm(x, weight, bias, eps, out, kernel.target)
-        ctx.save_for_backward(x, weight, bias)
+        mean, rstd = ops.layer_norm(x, weight, bias, eps, out, kernel.target)
+        ctx.save_for_backward(x, weight, bias, mean, rstd)
         ctx.eps = eps
         return out
 
     @staticmethod
     def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        x, weight, bias = ctx.saved_tensors
+        x, weight, bias, mean, rstd = ctx.saved_tensors
         if needs_plain_backward(grad):
             return derive_plainly(ctx, grad, _plainly, x, weight, bias, ctx.eps)
-        x_grad, inputs = pool.empty(x, x.shape), (x, pool.contiguous(grad), weight, ctx.eps)
+        x_grad, inputs = pool.empty(x, x.shape), (x, pool.contiguous(grad), weight, mean, rstd)
         return _wanted(ctx, x_grad, *ops.layer_norm_backward(*inputs, x_grad, kernel.target), None)
 
 

@@ -62,6 +62,26 @@ Tensor column_sums_op(Tensor x, int64_t target) {
   return *out;
 }
 
+// Takes the moments that are not finite again, in float64, where no square of a float32 overflows.
+// An infinite variance would pass for a column of zeros.
+template <class T>
+void retake_overflowed(const RowChunks& chunks, const T* from, double* mean, double* variance) {
+  std::vector<int64_t> columns;
+  for (int64_t i = 0; i < chunks.width; ++i) {
+    if (!std::isfinite(variance[i])) columns.push_back(i), mean[i] = variance[i] = 0;
+  }
+  if (columns.empty()) return;
+  const T* const end = from + chunks.rows * chunks.width;
+  for (const T* row = from; row != end; row += chunks.width) {
+    for (int64_t i : columns) mean[i] += row[i];
+  }
+  for (int64_t i : columns) mean[i] /= chunks.rows;
+  for (const T* row = from; row != end; row += chunks.width) {
+    for (int64_t i : columns) variance[i] += (row[i] - mean[i]) * (row[i] - mean[i]);
+  }
+  for (int64_t i : columns) variance[i] /= chunks.rows;
+}
+
 // Each column's mean, and then its variance. A chunk is centred on its own mean while it is in the
 // cache, so a large mean costs no accuracy.
 template <class T>
@@ -92,6 +112,7 @@ std::vector<double> moments_of(const ColumnLoops<T>& loops, const RowChunks& chu
     }
   }
   for (int64_t i = 0; i < width; ++i) variance[i] /= chunks.rows;
+  retake_overflowed(chunks, from, mean, variance);
   return moments;
 }
 
@@ -165,8 +186,9 @@ std::tuple<Tensor, Tensor> batch_norm_backward_op(Tensor x, Tensor grad, Optiona
     for (int64_t i = 0; i < width; ++i) {
       const double spread = 1 / std::sqrt(moments[width + i] + eps),
                    rounding = by_column[i] - moments[i];
-      const double slope = spread * (factor ? factor[i] : 1), share = -slope / chunks.rows;
+      const double slope = spread * (factor ? factor[i] : 1), share = -1.0 / chunks.rows;
       const double along = totals[width + i] = (totals[width + i] + rounding * totals[i]) * spread;
+      // `slope` is applied last, since its product with `spread` may be too small for a T.
       by_column[width + i] = training ? share * along * spread : slope;
       by_column[2 * width + i] = training ? share * (totals[i] + rounding * along * spread) : 0;
       by_column[3 * width + i] = slope;
@@ -180,26 +202,35 @@ std::tuple<Tensor, Tensor> batch_norm_backward_op(Tensor x, Tensor grad, Optiona
   return *result;
 }
 
-void layer_norm_op(Tensor x, Optional weight, Optional bias, double eps, Tensor out,
-                   int64_t target) {
+// Returns each row's mean and reciprocal standard deviation, as aten's native_layer_norm does.
+std::tuple<Tensor, Tensor> layer_norm_op(Tensor x, Optional weight, Optional bias, double eps,
+                                         Tensor out, int64_t target) {
   const RowChunks chunks(x);
+  Tensor mean = empty({chunks.rows, 1}, x.scalar_type());
+  Tensor rstd = empty({chunks.rows, 1}, x.scalar_type());
   with_real_type(x, [&](auto zero) {
     using T = decltype(zero);
     const T* const from = cells<const T>(x, x.numel(), "x");
     const T *factor = cells<const T>(weight, chunks.width, "weight"),
             *term = cells<const T>(bias, chunks.width, "bias");
     T* const to = cells<T>(out, x.numel(), "out");
+    T* const to_mean = cells<T>(mean, chunks.rows, "mean");
+    T* const to_rstd = cells<T>(rstd, chunks.rows, "rstd");
     const auto run = loops_for(target).of<T>().columns.layer_norm;
     const bool past_caches = streams(out);
-    chunks.for_each([&](int64_t, int64_t at, int64_t rows) {
-      run(from + at, factor, term, eps, rows, chunks.width, past_caches, to + at);
+    chunks.for_each([&](int64_t chunk, int64_t at, int64_t rows) {
+      const int64_t first = chunk * chunks.height;
+      run(from + at, factor, term, eps, rows, chunks.width, past_caches, to + at, to_mean + first,
+          to_rstd + first);
     });
   });
+  return {mean, rstd};
 }
 
 // Returns the gradients of the weight and the bias.
 std::tuple<Tensor, Tensor> layer_norm_backward_op(Tensor x, Tensor grad, Optional weight,
-                                                  double eps, Tensor x_grad, int64_t target) {
+                                                  Tensor mean, Tensor rstd, Tensor x_grad,
+                                                  int64_t target) {
   const RowChunks chunks(x);
   const int64_t width = chunks.width;
   std::optional<std::tuple<Tensor, Tensor>> result;
@@ -209,10 +240,13 @@ std::tuple<Tensor, Tensor> layer_norm_backward_op(Tensor x, Tensor grad, Optiona
             *back = cells<const T>(grad, x.numel(), "grad");
     const T* const factor = cells<const T>(weight, width, "weight");
     T* const to = cells<T>(x_grad, x.numel(), "x_grad");
+    const T* const means = cells<const T>(mean, chunks.rows, "mean");
+    const T* const rstds = cells<const T>(rstd, chunks.rows, "rstd");
     const auto run = loops_for(target).of<T>().columns.layer_norm_backward;
     const bool past_caches = streams(x_grad);
     const auto totals = chunk_totals<T>(chunks, [&](int64_t at, int64_t rows, T* sums) {
-      run(from + at, back + at, factor, eps, rows, width, past_caches, to + at, sums);
+      run(from + at, back + at, factor, means + at / width, rstds + at / width, rows, width,
+          past_caches, to + at, sums);
     });
     result.emplace(vector_of<T>(&totals[width], width), vector_of<T>(totals.data(), width));
   });
@@ -246,10 +280,10 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
       "float eps, Tensor(a!)? x_grad, int target) -> (Tensor, Tensor)");
   m.def(
       "layer_norm(Tensor x, Tensor? weight, Tensor? bias, float eps, Tensor(a!) out, int target) "
-      "-> ()");
+      "-> (Tensor, Tensor)");
   m.def(
-      "layer_norm_backward(Tensor x, Tensor grad, Tensor? weight, float eps, Tensor(a!) x_grad, "
-      "int target) -> (Tensor, Tensor)");
+      "layer_norm_backward(Tensor x, Tensor grad, Tensor? weight, Tensor mean, Tensor rstd, "
+      "Tensor(a!) x_grad, int target) -> (Tensor, Tensor)");
   m.def("log_softmax(Tensor x, Tensor? grad, Tensor(a!) out, int target) -> ()");
 }
 

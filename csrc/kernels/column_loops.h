@@ -12,12 +12,19 @@ struct ColumnKernels {
                    int64_t width, T* sums, T* products) {
     std::fill_n(sums, width, T(0));
     if (b) std::fill_n(products, width, T(0));
-    for (int64_t row = 0; row < rows; ++row) {
-      const T *own = a + row * width, *other = b ? b + row * width : nullptr;
+    // A few rows at a time, in registers, which rounds as little as torch's cascade of sums does.
+    constexpr int64_t kTogether = 8;
+    for (int64_t first = 0; first < rows; first += kTogether) {
+      const int64_t end = std::min(rows, first + kTogether) * width;
       for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
-        const auto value = centred ? cell(own) - cell(centre) : cell(own);
-        cell.add(sums, value);
-        if (b) cell.add(products, value * (cell(other) - cell(centre)));
+        auto sum = cell.all(0), product = cell.all(0);
+        for (int64_t at = first * width; at < end; at += width) {
+          const auto value = centred ? cell(a + at) - cell(centre) : cell(a + at);
+          sum += value;
+          if (b) product += value * (cell(b + at) - cell(centre));
+        }
+        cell.add(sums, sum);
+        if (b) cell.add(products, product);
       });
     }
   }
@@ -30,7 +37,7 @@ struct ColumnKernels {
     for (int64_t at = 0; at < rows * width; at += width) {
       for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
         const auto value = (cell(x + at) - cell(centre)) * cell(slope) + cell(offset);
-        cell.set(out + at, other ? value + cell(other + at) * cell(weight) : value, streams);
+        cell.set(out + at, other ? (value + cell(other + at)) * cell(weight) : value, streams);
       });
     }
     if (streams) finish_streams();
@@ -41,20 +48,34 @@ struct ColumnKernels {
   };
 
   static CBM_INLINE Moments moments(const T* row, int64_t width, T eps) {
-    const T first = row[0];  // so that a large mean costs no accuracy
-    const T mean = first + sum_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
-                             return cell(row) - first;
-                           }) / width;
-    const T squares = sum_cells<T, Lanes>(
-        width, [&](auto cell) CBM_LAMBDA { return (cell(row) - mean) * (cell(row) - mean); });
-    return {mean, 1 / std::sqrt(squares / width + eps)};
+    const auto mean_about = [&](T centre) CBM_LAMBDA {
+      const T sum =
+          sum_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA { return cell(row) - centre; });
+      return centre + sum / width;
+    };
+    // About the first number, a large mean costs no accuracy. But that number may be an outlier.
+    // The squares need not wait for the correction, which enters them only by its own square.
+    const T rough = mean_about(row[0]), mean = mean_about(rough);
+    const auto deviation = [&](T scale) CBM_LAMBDA {
+      const T squares = sum_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
+        const auto centred = (cell(row) - rough) * scale;
+        return centred * centred;
+      });
+      return std::sqrt(squares / width + eps * scale * scale);
+    };
+    const T usual = deviation(1);
+    if (!std::isinf(usual)) return {mean, 1 / usual};
+    // The squares overflowed, and 1 / ∞ would pass for a row of zeros. Scaled by this, none does.
+    constexpr T kSmall = sizeof(T) == 4 ? 0x1p-80 : 0x1p-640;
+    return {mean, kSmall / deviation(kSmall)};
   }
 
   static void layer_norm(const T* x, const T* weight, const T* bias, T eps, int64_t rows,
-                         int64_t width, bool streams, T* out) {
+                         int64_t width, bool streams, T* out, T* means, T* inverse_deviations) {
     streams &= width % Lanes == 0;
     for (const T* const end = x + rows * width; x != end; x += width, out += width) {
       const Moments row = moments(x, width, eps);
+      *means++ = row.mean, *inverse_deviations++ = row.inverse_deviation;
       for_cells<T, Lanes>(width, [&](auto cell) CBM_LAMBDA {
         auto value = (cell(x) - row.mean) * row.inverse_deviation;
         if (weight) value *= cell(weight);
@@ -64,11 +85,12 @@ struct ColumnKernels {
     if (streams) finish_streams();
   }
 
-  static void layer_norm_backward(const T* x, const T* grad, const T* weight, T eps, int64_t rows,
-                                  int64_t width, bool streams, T* out, T* sums) {
+  static void layer_norm_backward(const T* x, const T* grad, const T* weight, const T* means,
+                                  const T* inverse_deviations, int64_t rows, int64_t width,
+                                  bool streams, T* out, T* sums) {
     streams &= width % Lanes == 0;
     for (const T* const end = x + rows * width; x != end; x += width, grad += width, out += width) {
-      const Moments row = moments(x, width, eps);
+      const Moments row = {*means++, *inverse_deviations++};
       const auto normal = [&](auto cell)
                               CBM_LAMBDA { return (cell(x) - row.mean) * row.inverse_deviation; };
       const auto inner = [&](auto cell)

@@ -100,15 +100,16 @@ struct ColumnLoops {
   // stands for a. Without b, there are no products.
   void (*sums)(const T* a, const T* b, const T* centre, bool centred, int64_t rows, int64_t width,
                T* sums, T* products);
-  // out = (x - centre) · slope + offset + other · weight, where `other` may be null. `by_column`
-  // has those four vectors.
+  // out = (x - centre) · slope + offset; or with `other`, (that + other) · weight. `by_column` has
+  // those four vectors.
   void (*affine)(const T* x, const T* other, const T* by_column, int64_t rows, int64_t width,
                  bool stream, T* out);
   // The weight and the bias may be null. `sums` gains the bias's gradient, and then the weight's.
   void (*layer_norm)(const T* x, const T* weight, const T* bias, T eps, int64_t rows, int64_t width,
-                     bool stream, T* out);
-  void (*layer_norm_backward)(const T* x, const T* grad, const T* weight, T eps, int64_t rows,
-                              int64_t width, bool stream, T* out, T* sums);
+                     bool stream, T* out, T* means, T* inverse_deviations);
+  void (*layer_norm_backward)(const T* x, const T* grad, const T* weight, const T* means,
+                              const T* inverse_deviations, int64_t rows, int64_t width, bool stream,
+                              T* out, T* sums);
   // Along each of a few rows; and its gradient, given the result.
   void (*log_softmax)(const T* x, int64_t rows, int64_t width, T* out);
   void (*log_softmax_backward)(const T* result, const T* grad, int64_t rows, int64_t width, T* out);

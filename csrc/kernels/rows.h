@@ -71,12 +71,20 @@ CBM_INLINE T sum_of_lanes(V vector) {
   }
 }
 
-// The sum of term(cell) over a row.
+// The sum of term(cell) over a row. A wide one is added up in pieces, to limit rounding.
 template <class T, int Lanes, class Term>
 CBM_INLINE T sum_cells(int64_t width, Term term) {
   using Full = Cell<T, Lanes>;
+  constexpr int kPiece = 8 * Lanes;
   typename Full::V even{}, odd{};
   int64_t at = 0;
+  while (__builtin_expect(width - at > kPiece, 0)) {
+    typename Full::V piece{};
+    for (const int64_t end = at + kPiece; at < end; at += 2 * Lanes) {
+      piece += term(Full{at}) + term(Full{at + Lanes});
+    }
+    even += piece;
+  }
   for (; at + 2 * Lanes <= width; at += 2 * Lanes) {
     even += term(Full{at}), odd += term(Full{at + Lanes});
   }
