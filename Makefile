@@ -14,7 +14,7 @@ BENCHMARKS ?= steps inference one_off overhead products weighted methods builds 
 INSTALL := CBM_NO_LIBRARY=1 $(BIN)/python -m pip install --quiet --editable
 
 .PHONY: build demo test lint format bench fuzz sanitize check-install
-.PHONY: test-clang test-arm test-oldest test-newest test-torch-sparse
+.PHONY: test-clang test-wide-vectors test-arm test-oldest test-newest test-torch-sparse
 
 build: $(LIBRARY)
 
@@ -48,8 +48,8 @@ sanitize: $(DEV)
 check-install: $(DEV)
 	tools/check_install.sh
 
-test-clang test-arm: test-%: $(DEV)
-	tools/test_$*.sh
+test-clang test-wide-vectors test-arm: test-%: $(DEV)
+	tools/test_$(subst -,_,$*).sh
 
 test-oldest test-newest: test-%: $(DEV)
 	tools/test_versions.sh $*

@@ -15,6 +15,12 @@ def sources(pattern: str) -> list[str]:
     return sorted(str(path.relative_to(ROOT)) for path in (ROOT / "csrc").rglob(pattern))
 
 
+def library_sources() -> list[str]:
+    """`make test-wide-vectors` swaps two files and no flag, so it reuses the other object files."""
+    left_out = "_avx512.cpp" if os.environ.get("CBM_EMULATE_AVX512") else "_emulated.cpp"
+    return [name for name in sources("*.cpp") if not name.endswith(left_out)]
+
+
 def native_library() -> dict[str, Any]:
     from torch.utils.cpp_extension import BuildExtension, CppExtension, include_paths
 
@@ -29,7 +35,7 @@ def native_library() -> dict[str, Any]:
     flags += [*checks, "-O1", "-g1", "-fno-wrapv", "-fno-sanitize-recover=all"] if checks else []
     extension = CppExtension(
         "cbm_torch._C",
-        sources("*.cpp"),
+        library_sources(),
         depends=sources("*.h"),
         include_dirs=[str(ROOT / "csrc")],
         extra_compile_args=flags,

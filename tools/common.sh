@@ -18,10 +18,22 @@ require() {
 enter_copy() {
   mkdir -p "build/$1"
   rm -rf "build/$1"/{cbm_torch,csrc,tests,bench,tools}
+  rm -rf "build/$1"/build/lib.*  # so that it is linked anew, perhaps of other files
   cp -pr cbm_torch csrc tests bench tools setup.py pyproject.toml README.md LICENSE "build/$1"
   cd "build/$1"
   rm -f cbm_torch/*.so
   export PYTHONPATH="$PWD"
+}
+
+# enter_clang_build: moves into a copy built as on macOS, with clang and libc++ and without OpenMP.
+enter_clang_build() {
+  require "on Debian, install clang, libc++-dev and libc++abi-dev" clang++
+  enter_copy clang
+  CC=clang CXX=clang++ CPPFLAGS=-stdlib=libc++ LDFLAGS=-stdlib=libc++ tools/build_library.sh
+  if [[ "$(uname)" == Linux ]]; then
+    g++ -shared -fPIC -o one_runtime.so tools/one_runtime.cpp
+    export LD_PRELOAD="$PWD/one_runtime.so"
+  fi
 }
 
 # enter_sdist FOLDER: makes the sdist, and moves into it, unpacked in FOLDER.

@@ -67,4 +67,7 @@ struct Target {
 
 extern const Target kBaseline, kAvx2, kAvx512;
 
+// Whether this processor runs the code of kAvx512.
+bool runs_avx512();
+
 }  // namespace cbm

@@ -173,10 +173,7 @@ std::vector<Target> detect_targets() {
 #ifdef __x86_64__
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return targets;
   targets.push_back(kAvx2);
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
-      __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq")) {
-    targets.push_back(kAvx512);
-  }
+  if (runs_avx512()) targets.push_back(kAvx512);
 #endif
   return targets;
 }

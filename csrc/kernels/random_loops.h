@@ -70,7 +70,7 @@ struct RandomKernels {
   // Lanes stay in their own half of the register, which is the cheapest shuffle.
   template <class F>
   static CBM_INLINE F evens(F a, F b) {
-#ifdef __x86_64__
+#ifdef CBM_X86_INTRINSICS
     constexpr int kEvens = _MM_SHUFFLE(2, 0, 2, 0);
     if constexpr (sizeof(F) == 32) {
       return _mm256_shuffle_ps(a, b, kEvens);
@@ -78,7 +78,11 @@ struct RandomKernels {
       return _mm_shuffle_ps(a, b, kEvens);
     }
 #else
-    return F{a[0], a[2], b[0], b[2]};
+    if constexpr (sizeof(F) == 32) {
+      return F{a[0], a[2], b[0], b[2], a[4], a[6], b[4], b[6]};
+    } else {
+      return F{a[0], a[2], b[0], b[2]};
+    }
 #endif
   }
 

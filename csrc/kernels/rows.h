@@ -101,7 +101,7 @@ CBM_INLINE T sum_cells(int64_t width, Term term) {
 template <class M>
 CBM_INLINE uint32_t bits_of(M mask) {
   constexpr int kLanes = sizeof(M) / sizeof(mask[0]);
-#ifdef __x86_64__
+#ifdef CBM_X86_INTRINSICS
   if constexpr (sizeof(M) == 64) {
     const __m512i lanes = same_bits<__m512i>(mask);
     return kLanes == 16 ? _mm512_movepi32_mask(lanes) : _mm512_movepi64_mask(lanes);

@@ -7,6 +7,11 @@ namespace {
 #define CBM_INLINE inline __attribute__((always_inline))
 #define CBM_UNROLL _Pragma("GCC unroll 16")
 
+// An intrinsic needs registers as wide as its vector. Each has a portable form beside it.
+#if defined(__x86_64__) && !defined(CBM_EMULATED_VECTORS)
+#define CBM_X86_INTRINSICS
+#endif
+
 template <class T, int Lanes>
 struct VectorOf {
   typedef T type __attribute__((vector_size(Lanes * sizeof(T))));
@@ -117,7 +122,7 @@ struct Float16 {
 // Writes a vector past the caches, where the processor can and the address allows it.
 template <class V>
 CBM_INLINE void stream(void* to, V vector) {
-#ifdef __x86_64__
+#ifdef CBM_X86_INTRINSICS
   if constexpr (sizeof(V) == 64) {
     if (uintptr_t(to) % 64 == 0)
       return _mm512_stream_si512(static_cast<__m512i*>(to), same_bits<__m512i>(vector));
@@ -140,7 +145,7 @@ CBM_INLINE void stream(void* to, V vector) {
 }
 
 CBM_INLINE void finish_streams() {
-#ifdef __x86_64__
+#ifdef CBM_X86_INTRINSICS
   _mm_sfence();
 #endif
 }
