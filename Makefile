@@ -40,7 +40,8 @@ bench: build $(DEV)
 	for name in $(BENCHMARKS); do $(BIN)/python -m bench.$$name || exit; done
 
 fuzz: build $(DEV)
-	CBM_FUZZ_ROUNDS=$(or $(ROUNDS),20000) $(BIN)/python -m pytest --numprocesses auto tests/io/test_fuzz.py
+	CBM_FUZZ_ROUNDS=$(or $(ROUNDS),20000) $(BIN)/python -m pytest --numprocesses auto tests/io/test_fuzz.py \
+		tests/substitute/test_programs.py
 
 sanitize: $(DEV)
 	tools/sanitize.sh

@@ -7,11 +7,12 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
+from torch.fx import GraphModule
 from torch.nn import Module
 
 from cbm_torch._core.recipe import Recipe
+from cbm_torch._substitute import block
 from cbm_torch._substitute.forward import watch
-from cbm_torch._substitute.mode import InForce, optimizers_unwatched
 from cbm_torch._substitute.record import Record
 
 M = TypeVar("M", bound=Module)
@@ -79,14 +80,12 @@ def accelerated(method: str = "auto", subtract: bool | None = None) -> Iterator[
         were declined.
 
     >>> with cbm.accelerated() as run:
-    ...     out = torch.spmm(torch.eye(3).to_sparse(), torch.ones(3, 2))
+    ...     out = torch.spmm(torch.eye(5000).to_sparse(), torch.ones(5000, 64))
     >>> str(run).splitlines()[1].strip()
     '1 by the product along the edges'
     """
     Recipe.checked(method, subtract)
-    record = Record()
-    with InForce((method, subtract), record), optimizers_unwatched():
-        yield record
+    yield from block.watch((method, subtract))
 
 
 def conversion_report(model: Module) -> dict[str, str]:
@@ -117,12 +116,14 @@ def _entrances(model: Module) -> Iterator[Module]:
     """The modules that may be called by themselves, as from a method other than `forward`."""
     for module in model.modules():
         kind = type(module)
-        # A generated or scripted module copies itself in its own way, and would lose or break ours.
+        # One that copies itself in its own way would lose or break ours.
         is_ordinary = kind.__reduce__ is Module.__reduce__ and not isinstance(
             module, torch.jit.ScriptModule
         )
         is_wanted = module is model or _is_users(module) or hasattr(kind, "propagate")
-        if is_ordinary and is_wanted and kind.forward is not Module.forward:
+        if isinstance(module, GraphModule) or (
+            is_ordinary and is_wanted and kind.forward is not Module.forward
+        ):
             yield module
 
 

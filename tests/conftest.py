@@ -6,10 +6,11 @@ import pytest
 import torch
 
 import cbm_torch as cbm
+from cbm_torch._compat import ties
 from cbm_torch._compat.native import ops
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._ops import kernel, layouts
-from cbm_torch._substitute import cache
+from cbm_torch._substitute import cache, thresholds
 
 # Ranks that the tests start talk over loopback only.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -19,9 +20,19 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 def _seeded_with_threads_restored():
     torch.manual_seed(0)
     cache.clear()
+    ties.warn_of.cache_clear()
     threads = torch.get_num_threads()
     yield
     torch.set_num_threads(threads)
+
+
+@pytest.fixture(autouse=True)
+def _thresholds_at_zero(request, monkeypatch):
+    """So that small inputs take the fast paths, unless a test is marked `real_thresholds`."""
+    if request.node.get_closest_marker("real_thresholds") is None:
+        for threshold in vars(thresholds).values():
+            if isinstance(threshold, thresholds.Threshold):
+                monkeypatch.setattr(threshold, "size", 0)
 
 
 @pytest.fixture

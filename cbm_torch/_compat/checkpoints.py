@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 import torch
 
@@ -12,11 +13,13 @@ _top_hooks: Callable[[bool], tuple[object, object] | None] = WATCHING.take(
     lambda _: None,
     lambda ask: (hooks := ask(True)) is None or callable(hooks[0]),
 )
+# Those on saved tensors, or None. It makes no Python call, which counts in a small model.
+hooks_in_force = partial(_top_hooks, True)
 
 
 def saving_hook() -> object:
     """What packs tensors that are saved for the backward pass, or None."""
-    hooks = _top_hooks(True)
+    hooks = hooks_in_force()
     return hooks and hooks[0]
 
 
@@ -27,8 +30,8 @@ def outside_unless(hook: object) -> AbstractContextManager[object]:
     return torch.autograd.graph.saved_tensors_hooks(torch.Tensor.detach, lambda tensor: tensor)
 
 
-def repeat_within(hook: object, context: Callable[[], AbstractContextManager[None]]) -> bool:
-    """If the hook is a checkpoint's, has its second run enter the context. False if it cannot."""
+def repeat_within(hook: object, run: Callable[..., object]) -> bool:
+    """If the hook is a checkpoint's, has its second run go through `run`. False if it cannot."""
     if not str(getattr(hook, "__module__", "")).startswith("torch.utils.checkpoint"):
         return True
     try:
@@ -39,8 +42,7 @@ def repeat_within(hook: object, context: Callable[[], AbstractContextManager[Non
         return False
 
     def again(*args: object, **kwargs: object) -> object:
-        with context():
-            return recompute(*args, **kwargs)
+        return run(recompute, *args, **kwargs)
 
     if recompute.__module__ != __name__:
         frame.recompute_fn = again

@@ -2,22 +2,23 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import torch
-from torch import Tensor
 
+T = TypeVar("T")
 _lock = threading.RLock()
 
 
-@contextmanager
-def borrowed() -> Iterator[Tensor]:
-    """The state, to advance in place. After an error the generator is as it was."""
+def advance(draw: Callable[..., T], *arguments: object) -> T:
+    """Calls draw(state, *arguments), which advances the state in place, or fails and leaves it."""
     with _lock:
         state = torch.default_generator.get_state()
-        yield state
+        result = draw(state, *arguments)
         torch.default_generator.set_state(state)
+        return result
 
 
 @contextmanager

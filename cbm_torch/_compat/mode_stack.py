@@ -1,10 +1,8 @@
-"""torch's stack of function modes, the operators that pass through them, and a module's call."""
+"""torch's stack of function modes, and the operators that pass through them."""
 
-from types import FrameType
 from typing import Any
 
 import torch
-from torch.nn import Module
 from torch.overrides import TorchFunctionMode
 
 from cbm_torch._compat.ties import OPTIONAL, WATCHING
@@ -23,24 +21,27 @@ def name_of(operator: Any) -> str:
 
 def holds(kind: type) -> bool:
     depth = torch._C._len_torch_function_stack()
-    return any(type(torch._C._get_function_stack_at(place)) is kind for place in range(depth))
+    while depth and type(torch._C._get_function_stack_at(depth - 1)) is not kind:
+        depth -= 1
+    return depth > 0
 
 
-def pop_if(kind: type) -> TorchFunctionMode | None:
-    depth = torch._C._len_torch_function_stack()
-    is_on_top = depth and type(torch._C._get_function_stack_at(depth - 1)) is kind
-    return torch._C._pop_torch_function_stack() if is_on_top else None
+def push(mode: TorchFunctionMode) -> None:
+    """Unless one of its kind is there."""
+    if not (torch._C._len_torch_function_stack() and holds(type(mode))):
+        torch._C._push_on_torch_function_stack(mode)
 
 
-def remove(mode: TorchFunctionMode) -> None:
-    """Any that were pushed later and left there, as `torch.set_default_device` may, stay."""
+def remove(kind: type) -> None:
+    """Other modes keep their order, even one that was pushed later and left there."""
     others = []
-    while torch._C._len_torch_function_stack():
-        if (top := torch._C._pop_torch_function_stack()) is mode:
-            break
-        others.append(top)
-    for other in reversed(others):
-        torch._C._push_on_torch_function_stack(other)
+    try:
+        while torch._C._len_torch_function_stack():
+            if type(top := torch._C._pop_torch_function_stack()) is not kind:
+                others.append(top)
+    finally:
+        while others:
+            torch._C._push_on_torch_function_stack(others.pop())
 
 
 @WATCHING.probe("torch's stack of function modes")
@@ -50,30 +51,12 @@ def _is_a_stack() -> bool:
             return func(*args, **kwargs or {})
 
     with Passing() as mode:  # torch pops it, so it is pushed back whatever happens
-        is_seen, push = holds(Passing), torch._C._push_on_torch_function_stack
-        if (popped := pop_if(Passing)) is None:
-            return False
+        is_seen = holds(Passing)
+        remove(Passing)
         try:
-            push(popped)
+            is_removed = not holds(Passing)
+            push(mode)
         finally:
             if not (is_back := holds(Passing)):
                 mode.__enter__()
-    return is_seen and is_back and popped is mode and not holds(Passing)
-
-
-def module_called_by(frame: FrameType) -> object:
-    """The module, if this frame is torch's call of one."""
-    is_torchs = frame.f_globals.get("__name__") == Module.__module__
-    return frame.f_locals.get("self") if is_torchs else None
-
-
-def is_compilers(frame: FrameType) -> bool:
-    """Whether this frame is torch.compile's, as it sorts the values that it meets."""
-    return frame.f_globals.get("__name__") == "torch._dynamo.variables.builder"
-
-
-@WATCHING.probe("torch.nn.Module._call_impl")
-def _calls_forward() -> bool:
-    call = Module._call_impl
-    is_at_home = call.__globals__["__name__"] == Module.__module__
-    return is_at_home and call.__code__.co_varnames[0] == "self"
+    return is_seen and is_removed and is_back and not holds(Passing)

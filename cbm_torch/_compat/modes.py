@@ -23,6 +23,7 @@ Context: TypeAlias = Any
 Dims = tuple[int | None, ...]
 Switch = Callable[[], AbstractContextManager[object]]
 PLAIN_TYPES = Tensor, torch.nn.Parameter
+_is_compiling = torch.compiler.is_compiling
 
 
 class BatchInfo(Protocol):
@@ -63,17 +64,20 @@ is_legacy_batch: Callable[[Tensor], bool] = WATCHING.take(
 _is_view: Callable[[Tensor], bool] = OPTIONAL.take(
     "torch:Tensor._is_view", lambda _: True, lambda ask: ask(_SAMPLE) is False
 )
+is_zero_tensor: Callable[[Tensor], bool] = OPTIONAL.take(
+    "torch:Tensor._is_zerotensor", lambda _: False, lambda ask: ask(_SAMPLE) is False
+)
 _profiler = OPTIONAL.take(
     "torch.autograd:profiler",
     SimpleNamespace(_is_profiler_enabled=True),
     lambda module: type(module._is_profiler_enabled) is bool,
 )
-_is_tracing = OPTIONAL.take("torch._C:_is_tracing", torch.jit.is_tracing, _gives(bool))
+is_tracing = OPTIONAL.take("torch._C:_is_tracing", torch.jit.is_tracing, _gives(bool))
 _tracer: Callable[[], object] = OPTIONAL.take(
-    "torch._C:_get_tracing_state", lambda: None, lambda ask: (ask() is not None) == _is_tracing()
+    "torch._C:_get_tracing_state", lambda: None, lambda ask: (ask() is not None) == is_tracing()
 )
 _set_tracer: Callable[[object], None] = OPTIONAL.take(
-    "torch._C:_set_tracing_state", lambda _: None, lambda put: _is_tracing() or put(None) is None
+    "torch._C:_set_tracing_state", lambda _: None, lambda put: is_tracing() or put(None) is None
 )
 _without_dead_wrappers: Callable[[tuple[object, ...]], tuple[object, ...]] | None = OPTIONAL.take(
     "torch._functorch.utils:unwrap_dead_wrappers",
@@ -82,11 +86,38 @@ _without_dead_wrappers: Callable[[tuple[object, ...]], tuple[object, ...]] | Non
 )
 
 
+_InferenceMode: Any = WATCHING.take(
+    "torch._C:_InferenceMode", object, lambda kind: can_enter(lambda: kind(False))
+)
+
+
+class _AutogradState(_InferenceMode):
+    """torch's native guard restores both modes. Ctrl-C cannot stop it, as it could `no_grad`."""
+
+    def __init__(self, inference: bool, grad: bool) -> None:
+        super().__init__(inference)
+        self._grad = grad
+
+    def __enter__(self) -> None:
+        super().__enter__()
+        torch._C._set_grad_enabled(self._grad)
+
+
 @contextmanager
-def lasting_tensors() -> Iterator[None]:
-    """Makes ordinary tensors, fit to be cached, even inside inference mode or torch.func."""
-    with torch.inference_mode(False), torch.no_grad(), outside_torch_func():
+def _outside_transforms(inference: bool, grad: bool) -> Iterator[None]:
+    with torch.inference_mode(inference), torch.set_grad_enabled(grad), outside_torch_func():
         yield
+
+
+def autograd_state(inference: bool, grad: bool) -> AbstractContextManager[None]:
+    """Sets inference mode and grad mode, outside any torch.func transform."""
+    is_general = _InferenceMode is object or torch.compiler.is_compiling() or _is_transformed()
+    return (_outside_transforms if is_general else _AutogradState)(inference, grad)
+
+
+def lasting_tensors() -> AbstractContextManager[None]:
+    """Makes ordinary tensors, fit to be cached, even inside inference mode or torch.func."""
+    return autograd_state(inference=False, grad=False)
 
 
 def makes_lasting_tensors() -> bool:
@@ -113,7 +144,7 @@ def quick_apply(function: type[torch.autograd.Function]) -> Callable[..., Tensor
 
 
 def is_traced() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return _is_compiling() or is_tracing()
 
 
 def is_eager() -> bool:
@@ -132,16 +163,16 @@ def is_dense(value: object) -> TypeGuard[Tensor]:
     """Whether it is an ordinary CPU tensor."""
     if type(value) is not Tensor and type(value) is not torch.nn.Parameter:
         return False
-    return (
-        value.is_cpu and value.layout == torch.strided and not (value.is_nested or value.is_neg())
-    )
+    if not value.is_cpu or value.layout is not torch.strided:
+        return False
+    return not (value.is_nested or value.is_neg() or is_zero_tensor(value))
 
 
 def is_unobserved() -> bool:
     """Whether work that bypasses torch's dispatcher would be missed by nothing."""
     return not (
         torch.compiler.is_compiling()
-        or _is_tracing()
+        or is_tracing()
         or _is_transformed()
         or _forward_ad._current_level >= 0
         or _dispatch_modes()
@@ -230,7 +261,7 @@ class StorageWatch:
 
     @staticmethod
     def works() -> bool:
-        return POOLING.fault is None
+        return POOLING.hold()
 
 
 @POOLING.probe("the count of a storage's users")

@@ -8,7 +8,7 @@ compressed adj_t straight to the original. What is done with the rest is in `_py
 import importlib
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache, wraps
 from typing import Any
@@ -40,6 +40,17 @@ _EDGE_TRANSFORMS = frozenset(
 def contents(store: Any) -> dict[str, Any]:
     """A store's attributes, past our wrappers."""
     return store._mapping
+
+
+def values_of_data(graph: object) -> Iterable[object] | None:
+    """What it holds, if it is one of PyG's graphs. Their own methods take microseconds."""
+    own: Any = getattr(graph, "__dict__", ())
+    if "_store" in own:
+        return getattr(own["_store"], "_mapping", {}).values()
+    if "_edge_store_dict" in own:
+        stores = *own["_edge_store_dict"].values(), *own["_node_store_dict"].values()
+        return [value for store in stores for value in contents(store).values()]
+    return None
 
 
 def key_of(store: Any) -> Any:

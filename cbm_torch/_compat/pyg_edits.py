@@ -13,7 +13,7 @@ from torch.nn import Module
 from torch.nn.modules import module as torch_module
 from torch_geometric.nn import aggr
 
-from cbm_torch._compat.pyg_forwards import own_forward
+from cbm_torch._compat.methods import original as unwrapped
 from cbm_torch._compat.pyg_frames import GATHERING_STEPS, hooks_of
 from cbm_torch._compat.pyg_sources import STEPS
 from cbm_torch._compat.ties import LAYERS
@@ -26,7 +26,15 @@ _REDUCTIONS: dict[type, str] = {
     aggr.MaxAggregation: "max",
     aggr.MinAggregation: "min",
 }
-_HELPERS = (("gcn_norm", pyg.GCNConv.__module__), ("softmax", "torch_geometric.utils._softmax"))
+# Functions that a shortcut repeats, as PyG's layers name them, and their homes.
+_HELPERS = {
+    "gcn_norm": pyg.GCNConv.__module__,
+    "softmax": "torch_geometric.utils._softmax",
+    **dict.fromkeys(
+        ["add_remaining_self_loops", "add_self_loops", "add_self_loops_fn", "remove_self_loops"],
+        "torch_geometric.utils.loop",
+    ),
+}
 _MODULE_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 _GLOBAL_HOOKS = [f"_global{name}" for name in _MODULE_HOOKS]
 _MESSAGE_HOOKS = hooks_of(
@@ -40,7 +48,7 @@ def original_methods(kind: type, names: Iterable[str]) -> Methods:
     files = {getattr(sys.modules[base.__module__], "__file__", None) for base in kind.__mro__}
 
     def original(name: str) -> object:
-        method = own_forward(kind) if name == "forward" else getattr(kind, name, None)
+        method = unwrapped(getattr(kind, name, None))
         if not isinstance(method, FunctionType) or method.__code__.co_filename not in files:
             return _NEVER
         return method if method.__code__.co_name == name else _NEVER
@@ -83,12 +91,18 @@ def has_own_propagate(
 
 def is_patched(stock: type[pyg.MessagePassing], originals: Methods) -> bool:
     """Whether the class's `forward` was replaced, or a function that it calls from its file."""
-    forward = own_forward(stock)
+    forward = unwrapped(stock.forward)
     if forward is not originals["forward"] or not isinstance(forward, FunctionType):
         return True
-    for name, home in _HELPERS:
-        helper = forward.__globals__.get(name)
-        if helper is not None and getattr(helper, "__globals__", {}).get("__name__") != home:
+    names = forward.__globals__
+    return _has_other_helpers(names) or (
+        "gcn_norm" in names and _has_other_helpers(names["gcn_norm"].__globals__)
+    )
+
+
+def _has_other_helpers(names: dict[str, object]) -> bool:
+    for name, home in _HELPERS.items():
+        if name in names and getattr(names[name], "__globals__", {}).get("__name__") != home:
             return True
     return False
 

@@ -21,16 +21,22 @@ STEPS = ("forward", "message", "aggregate", "update", "message_and_aggregate", "
 _WITHOUT_EFFECT = ("annotation", "returns", "type_comment", "type_params", "kind")
 _NORM, _SOFTMAX = "nn.conv.gcn_conv:gcn_norm", "utils:softmax"
 SCATTER = "utils:scatter"
+_ADD, _ADD_REMAINING = "utils:add_self_loops", "utils:add_remaining_self_loops"
+_REMOVE, _LOOP_WEIGHTS = "utils:remove_self_loops", "utils.loop:compute_loop_attr"
 # For a function or a layer: what it calls that we repeat too, and its digest in each version.
 KNOWN: dict[str, tuple[tuple[str, ...], set[str]]] = {
     SCATTER: ((), {"9993f1634b8c"}),
-    _NORM: ((), {"431519fa9449"}),
+    _LOOP_WEIGHTS: ((), {"4732734f0dde"}),
+    _ADD: ((_LOOP_WEIGHTS,), {"de1ab94fe84a"}),
+    _ADD_REMAINING: ((_LOOP_WEIGHTS,), {"13600b36fd8e"}),
+    _REMOVE: ((), {"f1f8762be24c"}),
+    _NORM: ((_ADD, _ADD_REMAINING), {"431519fa9449"}),
     _SOFTMAX: ((), {"17f57f7672f1", "a67e41f4c888"}),
-    "nn:AGNNConv": ((_SOFTMAX,), {"a8437bc410ef"}),
+    "nn:AGNNConv": ((_SOFTMAX, _ADD, _REMOVE), {"a8437bc410ef"}),
     "nn:APPNP": ((_NORM,), {"df2da601cf05"}),
     "nn:FastRGCNConv": ((), {"33d0c02b7473"}),
-    "nn:GATConv": ((_SOFTMAX,), {"014ac3fc636e", "8a276d25a4b7"}),
-    "nn:GATv2Conv": ((_SOFTMAX,), {"f09df1f082d6", "0fad819b1d59"}),
+    "nn:GATConv": ((_SOFTMAX, _ADD, _REMOVE), {"014ac3fc636e", "8a276d25a4b7"}),
+    "nn:GATv2Conv": ((_SOFTMAX, _ADD, _REMOVE), {"f09df1f082d6", "0fad819b1d59"}),
     "nn:GCN2Conv": ((_NORM,), {"b0ff98801b8b"}),
     "nn:GCNConv": ((_NORM,), {"382365051ab0"}),
     "nn:GINConv": ((), {"626ed474840a"}),
@@ -47,9 +53,13 @@ KNOWN: dict[str, tuple[tuple[str, ...], set[str]]] = {
 @cache
 def ties_of(name: str) -> Ties:
     ties = Ties()
-    for one in (name, *KNOWN[name][0]):
+    for one in _with_callees(name):
         ties.probe(f"PyG's {one.partition(':')[2]}")(partial(_is_known, one))
     return ties
+
+
+def _with_callees(name: str) -> list[str]:
+    return [name, *(one for callee in KNOWN[name][0] for one in _with_callees(callee))]
 
 
 def _is_known(name: str) -> bool:

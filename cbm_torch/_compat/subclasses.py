@@ -116,7 +116,13 @@ def coo_parts(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return _indices(matrix), _values(matrix)
 
 
+def stored_entries(sparse: Tensor) -> int:
+    return sparse._nnz()
+
+
 def masks_its_gradient(sparse: Tensor) -> bool:
     """Whether what made it is known to read a gradient only where it has entries."""
-    name = type(sparse.grad_fn).__name__
-    return name.startswith(("SparseCooTensor", "SparseCompressedTensor", "Coalesce"))
+    node: Any = sparse.grad_fn
+    while type(node).__name__.startswith("Coalesce"):
+        node = node.next_functions[0][0]
+    return type(node).__name__.startswith(("SparseCooTensor", "SparseCompressedTensor"))

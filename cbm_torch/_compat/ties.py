@@ -4,8 +4,9 @@ Each is tried once. If one is broken, its group has a `fault`, for which that pa
 """
 
 import pkgutil
+import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -41,6 +42,21 @@ class Ties:
         broken = (subject for subject, probe in list(self._probes.items()) if not _holds(probe))
         subject = next(broken, None)
         return subject and f"{subject} is not as this version of cbm_torch knows it"
+
+    def hold(self) -> bool:
+        """For a fast path that is about to be taken. If it cannot be, the user is told once."""
+        if self.fault:
+            warn_of(self.fault)
+        return not self.fault
+
+
+@cache
+def warn_of(fault: str) -> None:
+    warnings.warn(
+        f"{fault}, so code that it would speed up may run as stock does. Results are not affected; "
+        "a newer cbm_torch may know this version.",
+        stacklevel=2,
+    )
 
 
 def _holds(probe: Probe) -> bool:

@@ -3,6 +3,9 @@
 Fresh pages take longer to fault in than a compressed product takes to fill them. The pool holds
 torch's own storages, each of exactly its tensor's size, so a result is an ordinary tensor: it can
 be resized, shared or saved. The kernels' scratch memory has its own pool, in csrc/core/memory.h.
+
+Idle blocks add to the peak of memory, since stock's operators cannot use them. So the pool works
+only beside products with a graph, which spare far more than that.
 """
 
 import math
@@ -11,6 +14,7 @@ import threading
 from collections.abc import Sequence
 from functools import cache
 
+import torch
 from torch import Tensor
 
 from cbm_torch._compat.memory_limit import allowance, memory_limit
@@ -27,6 +31,7 @@ class _Pool:
         self.lock = threading.Lock()
         self._last_lent: dict[StorageWatch, int] = {}  # the oldest first
         self._clock = self._peak = 0
+        self.requests_left = 0  # until the pool closes, unless a product renews it
 
     def take(self, like: Tensor, shape: Sequence[int], nbytes: int, limit: int) -> Tensor:
         self._clock += 1
@@ -40,14 +45,14 @@ class _Pool:
                 self._last_lent[block] = self._clock
                 return block.tensor(like, shape)
         fits = self._make_room(nbytes, limit)
-        tensor = ops.empty(like, shape)
+        tensor = ops.empty(like.detach(), shape)
         if fits:
             self._last_lent[StorageWatch(tensor)] = self._clock
         return tensor
 
     def clear(self) -> None:
         self._last_lent.clear()
-        self._peak = 0
+        self._peak = self.requests_left = 0
 
     def _make_room(self, nbytes: int, limit: int) -> bool:
         """Nobody tells the pool when a result dies, so the limit covers blocks in use too."""
@@ -67,13 +72,22 @@ _pool = _Pool()
 os.register_at_fork(after_in_child=_pool.__init__)  # type: ignore[misc]
 
 
+def renew() -> None:
+    """Keeps the pool open. Each product with a graph calls this."""
+    _pool.requests_left = _PATIENCE
+
+
 def spare(like: Tensor, shape: Sequence[int]) -> Tensor | None:
     """An uninitialised tensor of `like`'s dtype, or None where any allocation is as good."""
     nbytes, most = math.prod(shape) * like.itemsize, limit()
-    if not LARGE <= nbytes <= most or is_dispatch_watched():
+    if not LARGE <= nbytes <= most or _pool.requests_left <= 0 or is_dispatch_watched():
         return None
     with _pool.lock:
-        return _pool.take(like, shape, nbytes, most)
+        _pool.requests_left -= 1
+        if _pool.requests_left > 0:
+            return _pool.take(like, shape, nbytes, most)
+        _pool.clear()
+        return None
 
 
 def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
@@ -82,11 +96,15 @@ def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     if tensor is not None:
         return tensor
     is_small = math.prod(shape) * like.itemsize < LARGE
-    return like.new_empty(shape) if is_small else ops.empty(like, shape)
+    return like.new_empty(shape) if is_small else ops.empty(like.detach(), shape)
+
+
+def empty_like(tensor: Tensor) -> Tensor:
+    """For a contiguous tensor. As in torch, axes of size 1 keep their strides."""
+    return torch.empty_like(tensor) if 1 in tensor.shape else empty(tensor, tensor.shape)
 
 
 def contiguous(tensor: Tensor) -> Tensor:
-    """For operands that no derivative is being taken over."""
     return tensor if tensor.is_contiguous() else empty(tensor, tensor.shape).copy_(tensor)
 
 

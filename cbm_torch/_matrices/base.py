@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbm_torch._core.errors import InvalidTypeError, InvalidValueError
 from cbm_torch._core.types import DTYPES, OptTensor, Shape, VectorLike
 
 S = TypeVar("S", bound="Storage")
@@ -144,11 +145,11 @@ def check_operand(x: Tensor, shape: Shape) -> None:
     ):
         raise TypeError("x must be dense, or a sparse COO vector; call .to_dense() on it")
     if x.dtype not in DTYPES:
-        raise TypeError(f"x must be float32, float64, bfloat16 or float16, not {x.dtype}")
+        raise InvalidTypeError(f"x must be float32, float64, bfloat16 or float16, not {x.dtype}")
     if not x.is_cpu:
-        raise ValueError(f"x must be on the CPU, not on {x.device}")
+        raise InvalidValueError(f"x must be on the CPU, not on {x.device}")
     if x.dim() == 0 or x.shape[-2 if x.dim() > 1 else 0] != shape[1]:
-        raise ValueError(
+        raise InvalidValueError(
             f"x must have shape [{shape[1]}] or [..., {shape[1]}, width] to multiply a "
             f"{shape[0]} × {shape[1]} matrix, not {list(x.shape)}"
         )

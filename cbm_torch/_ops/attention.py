@@ -4,9 +4,9 @@ Between the passes it keeps two numbers for each node and head, and dropout's bi
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import leaky_relu
 
@@ -17,8 +17,8 @@ from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
 from cbm_torch._ops.dropout import draw_mask, scale_of
+from cbm_torch._ops.function import Gradients, Needs, Operator, backward_of, kernel_gradients
 from cbm_torch._ops.masks import unpacked
-from cbm_torch._ops.plainly import derive_plainly, needs_plain_backward
 
 
 class Score(IntEnum):
@@ -53,7 +53,7 @@ def attend(
     problem = _Problem(edges, score, slope, scale_of(dropout, values.dtype))
     extra = None if extra is None else extra.contiguous()
     ends = sources.contiguous(), targets.contiguous()
-    return _Attention.apply(*ends, extra, values.contiguous(), kept, problem)
+    return _Attention.call(*ends, extra, values.contiguous(), kept, problem)
 
 
 def _plainly(
@@ -82,7 +82,7 @@ def _plainly(
     return out.index_add(0, rows, shares[..., None] * values[columns])
 
 
-class _Attention(torch.autograd.Function):
+class _Attention(Operator):
     @staticmethod
     def forward(
         ctx: Context,
@@ -94,6 +94,7 @@ class _Attention(torch.autograd.Function):
         problem: _Problem,
     ) -> Tensor:
         edges, score, slope, scale = ctx.problem = problem
+        pool.renew()
         facts = pool.empty(values, (len(targets), 2, values.shape[1]))
         out = pool.empty(values, (len(targets), *values.shape[1:]))
         inputs = sources, targets, extra, values, kept
@@ -102,33 +103,38 @@ class _Attention(torch.autograd.Function):
         return out
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         *inputs, facts = ctx.saved_tensors
-        if needs_plain_backward(grad):
-            return derive_plainly(ctx, grad, _plainly, *inputs, ctx.problem)
-        (sources, targets, extra, values, _), (edges, score, slope, scale) = inputs, ctx.problem
-        values_grad = pool.empty(values, values.shape)
-        scores_grad = pool.empty(values, (edges.numbers, values.shape[1]))
-        sources_grad = pool.empty(values, sources.shape)
-        targets_grad = pool.empty(values, targets.shape)
-        row_sums = targets_grad if score == Score.ADDED else None
-        lists, shares = (edges.lists, edges.T.lists), pool.empty(values, scores_grad.shape)
-        rest = facts, pool.contiguous(grad), shares, values_grad, scores_grad, row_sums
-        ops.attend_backward(*lists, int(score), slope, *inputs, scale, *rest, kernel.target)
-        if score == Score.DOT:
-            ops.weigh_heads(edges.T.lists, scores_grad, targets, sources_grad, kernel.target)
-            ops.weigh_heads(edges.lists, scores_grad, sources, targets_grad, kernel.target)
-            extra_grad = None
-        elif score == Score.ADDED:
-            ops.sum_edges(edges.T.lists, scores_grad, sources_grad, kernel.target)
-            extra_grad = None if extra is None else scores_grad
-        else:
-            shared = extra, scores_grad
-            ops.unmix(
-                edges.T.lists, slope, targets, sources, *shared, sources_grad, False, kernel.target
-            )
-            parts = ops.unmix(
-                edges.lists, slope, sources, targets, *shared, targets_grad, True, kernel.target
-            )
-            extra_grad = parts.sum(0).view_as(extra)
-        return sources_grad, targets_grad, extra_grad, values_grad, None, None
+        by_kernel = partial(_gradients, inputs, facts, ctx.problem)
+        return kernel_gradients(
+            by_kernel, backward_of(_plainly), (*inputs, ctx.problem), grad, needs
+        )
+
+
+def _gradients(inputs: list[Any], facts: Tensor, problem: _Problem, grad: Tensor) -> Gradients:
+    (sources, targets, extra, values, _), (edges, score, slope, scale) = inputs, problem
+    values_grad = pool.empty(values, values.shape)
+    scores_grad = pool.empty(values, (edges.numbers, values.shape[1]))
+    sources_grad = pool.empty(values, sources.shape)
+    targets_grad = pool.empty(values, targets.shape)
+    row_sums = targets_grad if score == Score.ADDED else None
+    lists, shares = (edges.lists, edges.T.lists), pool.empty(values, scores_grad.shape)
+    rest = facts, pool.contiguous(grad), shares, values_grad, scores_grad, row_sums
+    ops.attend_backward(*lists, int(score), slope, *inputs, scale, *rest, kernel.target)
+    if score == Score.DOT:
+        ops.weigh_heads(edges.T.lists, scores_grad, targets, sources_grad, kernel.target)
+        ops.weigh_heads(edges.lists, scores_grad, sources, targets_grad, kernel.target)
+        extra_grad = None
+    elif score == Score.ADDED:
+        ops.sum_edges(edges.T.lists, scores_grad, sources_grad, kernel.target)
+        extra_grad = None if extra is None else scores_grad
+    else:
+        shared = extra, scores_grad
+        ops.unmix(
+            edges.T.lists, slope, targets, sources, *shared, sources_grad, False, kernel.target
+        )
+        parts = ops.unmix(
+            edges.lists, slope, sources, targets, *shared, targets_grad, True, kernel.target
+        )
+        extra_grad = parts.sum(0).view_as(extra)
+    return sources_grad, targets_grad, extra_grad, values_grad

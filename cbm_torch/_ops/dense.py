@@ -5,39 +5,27 @@ faster on a GNN's tall shapes. Either way results go to pooled memory, as fresh 
 as the product.
 """
 
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import Context, is_dense, is_eager, is_legacy_batch
+from cbm_torch._compat.autograd import unsafe_view
+from cbm_torch._compat.modes import Context
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
-from cbm_torch._ops.plainly import needs_plain_backward
-
-# Below this many multiplications or rows, choosing costs more than it saves.
-_LEAST_WORK, _LEAST_ROWS = 2**23, 512
-_MOST_WEIGHTS = 2**20  # beyond, the small side no longer stays in the caches
-
-
-def is_tall(rows: int, depth: int, width: int) -> bool:
-    """Whether a product has the shape that this file is for."""
-    return (
-        rows >= _LEAST_ROWS
-        and rows * depth * width >= _LEAST_WORK
-        and depth * width <= _MOST_WEIGHTS
-    )
+from cbm_torch._ops.function import Gradients, Needs, Operator, is_ordinary
 
 
 def dense_product(x: Tensor, weight: Tensor, bias: OptTensor = None) -> Tensor:
     """x [..., depth] times weight [depth, width], plus bias [width], all of one type."""
     if x.dim() == 2:
-        return _Product.apply(x, weight, bias)
-    return _Product.apply(x.flatten(0, -2), weight, bias).unflatten(0, x.shape[:-1])
+        return _Product.call(x, weight, bias)
+    out, shape = _Product.call(x.flatten(0, -2), weight, bias), (*x.shape[:-1], weight.shape[1])
+    return unsafe_view(out, shape) if bias is None else out.view(shape)  # as in torch's `linear`
 
 
 def multiply(a: Tensor, b: Tensor, bias: OptTensor = None, out: OptTensor = None) -> Tensor:
@@ -51,10 +39,8 @@ def multiply(a: Tensor, b: Tensor, bias: OptTensor = None, out: OptTensor = None
 
 def column_sums(x: Tensor) -> Tensor:
     """x.sum(0), for a gradient in float32 or float64."""
-    is_plain = (
-        is_eager() and not is_legacy_batch(x) and not (torch.is_grad_enabled() and x.requires_grad)
-    )
-    if not (is_plain and is_dense(x) and x.dim() == 2 and x.numel() and x.is_contiguous()):
+    is_plain = is_ordinary(x) and not (torch.is_grad_enabled() and x.requires_grad)
+    if not (is_plain and x.dim() == 2 and x.numel() and x.is_contiguous()):
         return x.sum(0)
     return ops.column_sums(x, kernel.target)
 
@@ -72,24 +58,30 @@ def _is_amd() -> bool:
         return False
 
 
-class _Product(torch.autograd.Function):
+def is_column_major(matrix: Tensor) -> bool:
+    """torch's product gives such an operand a gradient of the same layout, and others by rows."""
+    return matrix.stride() == (1, matrix.shape[0])
+
+
+class _Product(Operator):
     @staticmethod
     def forward(ctx: Context, x: Tensor, weight: Tensor, bias: OptTensor) -> Tensor:
         needs_x, needs_weight, _ = ctx.needs_input_grad
         ctx.save_for_backward(x if needs_weight else None, weight if needs_x else None)
-        ctx.is_transposed = not weight.is_contiguous()
+        ctx.by_columns = is_column_major(x), is_column_major(weight)
         return multiply(x, weight, bias)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         x, weight = ctx.saved_tensors
-        product: Callable[[Tensor, Tensor], Tensor] = multiply
-        if needs_plain_backward(grad):
-            product = torch.mm
-        else:
-            grad = pool.contiguous(grad)
-        weight_grad = None
-        if x is not None:  # in the weight's own layout, so that it need not be copied
-            weight_grad = product(grad.t(), x).t() if ctx.is_transposed else product(x.t(), grad)
-        x_grad = None if weight is None else product(grad, weight.t())
-        return x_grad, weight_grad, column_sums(grad) if ctx.needs_input_grad[2] else None
+        mm = dense_product if is_ordinary(grad) else torch.mm
+        grad = pool.contiguous(grad) if 0 in grad.stride() and is_ordinary(grad) else grad
+
+        def product(a: Tensor, b: Tensor, by_columns: bool) -> Tensor:
+            return mm(b.t(), a.t()).t() if by_columns else mm(a, b)
+
+        return (
+            product(grad, weight.t(), ctx.by_columns[0]) if needs[0] else None,
+            product(x.t(), grad, ctx.by_columns[1]) if needs[1] else None,
+            column_sums(grad) if needs[2] else None,
+        )

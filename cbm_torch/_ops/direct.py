@@ -53,6 +53,7 @@ def multiply(
     if _DECLINED in (at_left, at_right, at_bias):
         return None
     pool.limit()  # which also lets the kernel keep its scratch memory
+    pool.renew()
     out = torch.empty_like(x) if shape is None else pool.empty(x, shape)
     packed = _pack_call(*head, at_x, at_left, at_right, at_bias, out.data_ptr())
     return out if multiply_directly(packed) else None

@@ -14,37 +14,26 @@ from cbm_torch._compat.modes import Context, lasting_tensors, unrecorded
 from cbm_torch._compat.native import ops
 from cbm_torch._compat.ties import DRAWING
 from cbm_torch._core import pool
-from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
-from cbm_torch._ops.masks import masked
+from cbm_torch._ops.function import Gradients, Needs, Operator
+from cbm_torch._ops.masks import Mask, masked, permuted, unpermuted
 from cbm_torch._ops.product import summed_dtype
 
 
 def dropout(x: Tensor, p: float, inplace: bool) -> Tensor:
     """For 0 < p < 1, and an x that is not empty."""
-    scale = scale_of(p, x.dtype)
-    if x.is_contiguous() and x.dtype == summed_dtype(x):
-        return _Dropout.apply(x, p, scale, inplace)
-    # torch draws in the order of the memory that a tensor like x would have.
-    like = torch.empty_like(x)
-    strides = like.stride()
-    order = sorted(range(x.dim()), key=lambda axis: -strides[axis])
-    dense = x.permute(order).to(summed_dtype(x)).contiguous()
-    out = _Dropout.apply(dense, p, scale, False).to(x.dtype)
-    out = out.permute([order.index(axis) for axis in range(x.dim())])
-    return (x if inplace else like).copy_(out)
+    return _Dropout.call(x, p, inplace)
 
 
 def draw_mask(count: int, p: float) -> Tensor:
     """A bit for each of so many elements, set where dropout keeps it."""
-    with generator.borrowed() as state:
-        return ops.draw_mask(state, count, 1 - p, None, 0.0, None, kernel.target)
+    return generator.advance(ops.draw_mask, count, 1 - p, None, 0.0, None, kernel.target)
 
 
 def nonzero_after_dropout(x: Tensor, p: float) -> tuple[Tensor, Tensor, Tensor]:
     """Rows, columns and values of dropout(x), for a contiguous matrix."""
-    with generator.borrowed() as state:
-        return ops.find_nonzero(x, state, 1 - p, scale_of(p, x.dtype), kernel.target)
+    scale = scale_of(p, x.dtype)
+    return generator.advance(lambda state: ops.find_nonzero(x, state, 1 - p, scale, kernel.target))
 
 
 @lru_cache(maxsize=64)
@@ -66,18 +55,27 @@ def _is_faithful() -> bool:
         return all(map(torch.equal, found, expected))
 
 
-class _Dropout(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Context, x: Tensor, p: float, scale: float, inplace: bool) -> Tensor:
-        out = x if inplace else pool.empty(x, x.shape)
-        with generator.borrowed() as state:
-            mask = ops.draw_mask(state, x.numel(), 1 - p, x, scale, out, kernel.target)
-        ctx.save_for_backward(mask)
-        ctx.scale = scale
-        if inplace:
-            ctx.mark_dirty(x)
-        return out
+class _Dropout(Operator):
+    takes_sparse_gradient = True
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        return masked(grad, ctx.saved_tensors[0], ctx.scale), None, None, None
+    def forward(ctx: Context, x: Tensor, p: float, inplace: bool) -> Tensor:
+        if x.is_contiguous() and x.dtype == summed_dtype(x):
+            order, source = None, x
+            out = result = x if inplace else pool.empty_like(x)
+        else:
+            # torch draws in the order of the memory that a tensor like x would have.
+            like = torch.empty_like(x)
+            order = sorted(range(x.dim()), key=like.stride().__getitem__, reverse=True)
+            source = permuted(x, order)
+            out, result = pool.empty(source, source.shape), x if inplace else like
+        ctx.mask = Mask(scale_of(p, x.dtype), order)
+        arguments = x.numel(), 1 - p, source, ctx.mask.scale, out, kernel.target
+        ctx.save_for_backward(generator.advance(ops.draw_mask, *arguments))
+        if inplace:
+            ctx.mark_dirty(x)
+        return out if order is None else result.copy_(unpermuted(out, order))
+
+    @staticmethod
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
+        return [masked(grad, ctx.saved_tensors[0], ctx.mask)]

@@ -12,6 +12,7 @@ from cbm_torch._compat.modes import BatchInfo, Context, Dims, is_eager, is_trace
 from cbm_torch._core.structure import Structure, Variant
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
+from cbm_torch._ops.function import Gradients, Needs, Operator
 from cbm_torch._ops.product import (
     operator_arguments,
     restore,
@@ -59,13 +60,13 @@ def in_form_of(x: Tensor, out: Tensor) -> Tensor:
         out = out[:, 0]
     elif x.dim() > 2:
         out = out.unflatten(1, (*x.shape[:-2], x.shape[-1])).movedim(0, -2)
-    return out.to(x.dtype)
+    return out.to(x.dtype, memory_format=torch.contiguous_format, copy=x.dim() != 2)
 
 
 def _apply(x: Tensor, v: OptTensor, transposed: bool, matrix: tuple[Structure, Variant]) -> Tensor:
     if is_traced():
         return _operator(x, v, transposed, *operator_arguments(*matrix))
-    return _Maximum.apply(x, v, transposed, matrix)
+    return _Maximum.call(x, v, transposed, matrix)
 
 
 def _run(x: Tensor, v: OptTensor, transposed: bool, matrix: tuple[Structure, Variant]) -> Tensor:
@@ -81,7 +82,7 @@ def _remember(ctx: Context, x: Tensor, v: OptTensor, transposed: bool, *tensors:
     ctx.save_for_backward(x, *tensors)
 
 
-class _Maximum(torch.autograd.Function):
+class _Maximum(Operator):
     """The Jacobian is constant between ties, so its products have a derivative only in v."""
 
     @staticmethod
@@ -97,9 +98,9 @@ class _Maximum(torch.autograd.Function):
         ctx.save_for_forward(x)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        back = _apply(ctx.saved_tensors[0], grad, not ctx.transposed, ctx.matrix)
-        return (back, None, None, None) if ctx.is_maximum else (None, back, None, None)
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
+        back = _apply(ctx.saved_tensors[0].detach(), grad, not ctx.transposed, ctx.matrix)
+        return (back, None) if ctx.is_maximum else (None, back)
 
     @staticmethod
     def jvp(ctx: Context, *tangents: Tensor) -> Tensor:

@@ -61,6 +61,7 @@ def run(
         out = direct.multiply(plan, target, x, left, right, bias)
         if out is not None:
             return out
+    pool.renew()
     width = x.shape[-1] if x.dim() > 1 else 1
     x, spare = _operands(x, plan.rows, contiguous=backend == "mkl")
     if backend == "mkl":
@@ -78,6 +79,8 @@ def run_lists(
     edges: Edges, weights: OptTensor, x: Tensor, left: OptTensor, right: OptTensor, bias: OptTensor
 ) -> Tensor:
     """As `run`, where A has these weights on these edges, or ones."""
+    if edges.numbers > edges.shape[1]:  # or it only adds rows up, as the gradient of a lookup does
+        pool.renew()
     x, spare = _operands(x, edges.shape[0])
     return ops.multiply(edges.lists, x, left, right, bias, weights, _SUM, target, spare)[0]
 
@@ -93,6 +96,7 @@ def _operands(x: Tensor, rows: int, contiguous: bool = False) -> tuple[Tensor, O
 def maximum(structure: Structure, variant: Variant, x: Tensor) -> Tensor:
     """The largest of the rows of x that each row of A names, or 0 if it names none."""
     plan = structure.plan_for(variant._replace(add_only=True))
+    pool.renew()
     spare = pool.spare(x, (plan.rows, x.shape[1]))
     return ops.multiply(plan.walk, x.contiguous(), None, None, None, None, _MAX, target, spare)[0]
 

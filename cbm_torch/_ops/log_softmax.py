@@ -1,16 +1,15 @@
 """Log-softmax along short rows, where torch spends more on each row than on its numbers."""
 
-import torch
 from torch import Tensor
 
 from cbm_torch._compat.modes import Context
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._ops import kernel
-from cbm_torch._ops.plainly import needs_plain_backward
+from cbm_torch._ops.function import Gradients, Needs, Operator, is_first_order
 
 
-class LogSoftmax(torch.autograd.Function):
+class LogSoftmax(Operator):
     """For a contiguous matrix in float32 or float64."""
 
     @staticmethod
@@ -21,10 +20,10 @@ class LogSoftmax(torch.autograd.Function):
         return out
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> Tensor:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (result,) = ctx.saved_tensors
-        if needs_plain_backward(grad):
-            return grad - result.exp() * grad.sum(1, keepdim=True)
+        if not is_first_order(grad):
+            return [grad - result.exp() * grad.sum(1, keepdim=True)]
         out = pool.empty(result, result.shape)
         ops.log_softmax(result, pool.contiguous(grad), out, kernel.target)
-        return out
+        return [out]

@@ -6,11 +6,11 @@ from torch import Tensor
 from cbm_torch._compat.modes import Context
 from cbm_torch._core import pool
 from cbm_torch._core.edges import Edges
-from cbm_torch._core.types import OptTensor
+from cbm_torch._ops.function import Gradients, Needs, Operator
 from cbm_torch._ops.weighted import weighted_product
 
 
-class Lookup(torch.autograd.Function):
+class Lookup(Operator):
     """For a matrix x, and a vector of indices that are in range and not negative."""
 
     @staticmethod
@@ -20,7 +20,7 @@ class Lookup(torch.autograd.Function):
         return torch.index_select(x, 0, index, out=pool.empty(x, (index.shape[0], x.shape[1])))
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (index,) = ctx.saved_tensors
         edges = Edges.of(index, torch.arange(len(index), device="cpu"), (ctx.rows, len(index)))
-        return weighted_product(edges, None, grad), None
+        return [weighted_product(edges, None, grad)]

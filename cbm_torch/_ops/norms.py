@@ -1,6 +1,8 @@
-"""Batch and layer normalisation of a contiguous [nodes, width], with results in pooled memory."""
+"""Batch and layer normalisation of a contiguous [nodes, width], with results in pooled memory.
 
-from functools import partial
+For second derivatives, torch's own backward operators take the statistics that ours found.
+"""
+
 from typing import NamedTuple
 
 import torch
@@ -11,7 +13,9 @@ from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
-from cbm_torch._ops.plainly import derive_plainly, needs_plain_backward
+from cbm_torch._ops.function import Gradients, Needs, Operator, kernel_gradients
+
+_aten = torch.ops.aten
 
 
 class Statistics(NamedTuple):
@@ -24,63 +28,54 @@ class Statistics(NamedTuple):
     eps: float
 
 
-class BatchNorm(torch.autograd.Function):
+class BatchNorm(Operator):
     @staticmethod
     def forward(
         ctx: Context, x: Tensor, weight: OptTensor, bias: OptTensor, statistics: Statistics
     ) -> Tensor:
         out = pool.empty(x, x.shape)
         moments = ops.batch_norm(x, weight, bias, *statistics, out, kernel.target)
-        ctx.save_for_backward(x, weight, bias, moments)
+        ctx.save_for_backward(x, weight, moments)
         ctx.training, ctx.eps = statistics.training, statistics.eps
         return out
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        (x, weight, bias, moments), training, eps = ctx.saved_tensors, ctx.training, ctx.eps
-        if needs_plain_backward(grad):
-            fixed = None if training else moments.to(x.dtype).view(2, -1)
-            reference = partial(_plainly, axis=0, moments=fixed)
-            return derive_plainly(ctx, grad, reference, x, weight, bias, eps)
-        x_grad = pool.empty(x, x.shape) if ctx.needs_input_grad[0] else None
-        inputs = x, pool.contiguous(grad), weight, moments, training, eps
-        return _wanted(ctx, x_grad, *ops.batch_norm_backward(*inputs, x_grad, kernel.target), None)
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
+        (x, weight, moments), training, eps = ctx.saved_tensors, ctx.training, ctx.eps
+
+        def by_kernel(grad: Tensor) -> Gradients:
+            x_grad = pool.empty(x, x.shape) if needs[0] else None
+            inputs = x, pool.contiguous(grad), weight, moments, training, eps
+            return x_grad, *ops.batch_norm_backward(*inputs, x_grad, kernel.target)
+
+        def by_torch(needs: Needs, grad: Tensor, x: Tensor, weight: OptTensor) -> Gradients:
+            mean, variance = moments.view(2, -1)
+            running = (None, None) if training else (mean.to(x), variance.to(x))
+            of_batch = (mean.to(x), (variance + eps).rsqrt().to(x)) if training else (None, None)
+            settings = training, eps, list(needs[:3])
+            return _aten.native_batch_norm_backward(grad, x, weight, *running, *of_batch, *settings)
+
+        return kernel_gradients(by_kernel, by_torch, (x, weight), grad, needs)
 
 
-class LayerNorm(torch.autograd.Function):
+class LayerNorm(Operator):
     @staticmethod
     def forward(ctx: Context, x: Tensor, weight: OptTensor, bias: OptTensor, eps: float) -> Tensor:
         out = pool.empty(x, x.shape)
         mean, rstd = ops.layer_norm(x, weight, bias, eps, out, kernel.target)
         ctx.save_for_backward(x, weight, bias, mean, rstd)
-        ctx.eps = eps
         return out
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         x, weight, bias, mean, rstd = ctx.saved_tensors
-        if needs_plain_backward(grad):
-            return derive_plainly(ctx, grad, _plainly, x, weight, bias, ctx.eps)
-        x_grad, inputs = pool.empty(x, x.shape), (x, pool.contiguous(grad), weight, mean, rstd)
-        return _wanted(ctx, x_grad, *ops.layer_norm_backward(*inputs, x_grad, kernel.target), None)
 
+        def by_kernel(grad: Tensor) -> Gradients:
+            x_grad, inputs = pool.empty(x, x.shape), (x, pool.contiguous(grad), weight, mean, rstd)
+            return x_grad, *ops.layer_norm_backward(*inputs, x_grad, kernel.target)
 
-def _plainly(
-    x: Tensor,
-    weight: OptTensor,
-    bias: OptTensor,
-    eps: float,
-    axis: int = 1,
-    moments: OptTensor = None,
-) -> Tensor:
-    centred = x - (x.mean(axis, keepdim=True) if moments is None else moments[0])
-    variance = centred.square().mean(axis, keepdim=True) if moments is None else moments[1]
-    out = centred * (variance + eps).rsqrt()
-    out = out if weight is None else out * weight
-    return out if bias is None else out + bias
+        def by_torch(needs: Needs, grad: Tensor, x: Tensor, *affine: OptTensor) -> Gradients:
+            shape, wanted = x.shape[1:], list(needs[:3])
+            return _aten.native_layer_norm_backward(grad, x, shape, mean, rstd, *affine, wanted)
 
-
-def _wanted(ctx: Context, *grads: OptTensor) -> tuple[OptTensor, ...]:
-    return tuple(
-        grad if need else None for grad, need in zip(grads, ctx.needs_input_grad, strict=True)
-    )
+        return kernel_gradients(by_kernel, by_torch, (x, weight, bias), grad, needs)

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from cbm_torch._compat.modes import Context
 from cbm_torch._core import pool
-from cbm_torch._core.types import OptTensor
 from cbm_torch._ops.dense import column_sums
-from cbm_torch._ops.plainly import needs_plain_backward
+from cbm_torch._ops.function import Gradients, Needs, Operator, is_first_order
 
 _aten = torch.ops.aten
 
@@ -22,7 +21,7 @@ class Activation(NamedTuple):
     backward: Callable[..., Tensor]
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _Activation.apply(x, self)
+        return _Activation.call(x, self)
 
 
 def leaky_relu(slope: float) -> Activation:
@@ -48,33 +47,33 @@ def gelu(approximate: str) -> Activation:
 
 def add(a: Tensor, b: Tensor) -> Tensor:
     """Of a matrix and another like it, or a bias."""
-    return _Add.apply(a, b)
+    return _Add.call(a, b)
 
 
-class _Activation(torch.autograd.Function):
+class _Activation(Operator):
     @staticmethod
     def forward(ctx: Context, x: Tensor, activation: Activation) -> Tensor:
         ctx.save_for_backward(x)
         ctx.derivative = activation.backward
-        return activation.forward(x, out=pool.empty(x, x.shape))
+        return activation.forward(x, out=pool.empty_like(x))
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (x,) = ctx.saved_tensors
         place: dict[str, Any] = {}
-        if not needs_plain_backward(grad):
+        if is_first_order(grad):
             place["grad_input"] = pool.empty(x, x.shape)
-        return ctx.derivative(grad, x, **place), None
+        return [ctx.derivative(grad, x, **place)]
 
 
-class _Add(torch.autograd.Function):
+class _Add(Operator):
+    takes_sparse_gradient = True
+
     @staticmethod
     def forward(ctx: Context, a: Tensor, b: Tensor) -> Tensor:
         ctx.is_bias = b.dim() == 1
         return torch.add(a, b, out=pool.empty(a, a.shape))
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        if not ctx.needs_input_grad[1]:
-            return grad, None
-        return grad, column_sums(grad) if ctx.is_bias else grad
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
+        return grad, column_sums(grad) if ctx.is_bias and needs[1] else grad

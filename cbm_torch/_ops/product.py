@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from cbm_torch._compat.autograd import with_memory
 from cbm_torch._compat.modes import (
     BatchInfo,
     Context,
@@ -19,13 +20,13 @@ from cbm_torch._compat.modes import (
     is_eager,
     is_legacy_batch,
     is_traced,
-    quick_apply,
     varies,
 )
 from cbm_torch._core.structure import Structure, Variant
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
 from cbm_torch._ops.dense import column_sums
+from cbm_torch._ops.function import Gradients, Needs, Operator
 
 
 class Unscaled(NamedTuple):
@@ -61,7 +62,7 @@ def product(
     dtype = summed_dtype(x)
     left, right, bias = packed(left, dtype), packed(right, dtype), packed(bias, dtype)
     if nothing_watches(x, left, right, bias):
-        return kernel.run(structure, variant, backend, x, left, right, bias)
+        return kernel.run(structure, variant, backend, with_memory(x), left, right, bias)
     if varies(left) or varies(right):
         bare = Unscaled(
             lambda x: product(structure, variant, backend, x),
@@ -71,7 +72,7 @@ def product(
         return bare.scaled_outside(x, left, right, bias)
     if is_traced() or is_legacy_batch(x):
         return _operator(x, left, right, bias, *operator_arguments(structure, variant), backend)
-    return _apply(x, left, right, bias, (structure, variant, backend))
+    return _Product.call(x, left, right, bias, (structure, variant, backend))
 
 
 def nothing_watches(x: Tensor, *vectors: OptTensor) -> bool:
@@ -136,18 +137,18 @@ def packed(vector: OptTensor, dtype: torch.dtype) -> OptTensor:
 
 
 def _gradients(
-    ctx: Context, grad: Tensor, transposed: Callable[[], Tensor]
+    grad: Tensor, needs: Needs, transposed: Callable[[], Tensor]
 ) -> tuple[OptTensor, ...]:
     """One for each input. Only x, the first, and the bias, the fourth, have any."""
-    gradients: list[OptTensor] = [None] * len(ctx.needs_input_grad)
-    if ctx.needs_input_grad[0]:
+    gradients: list[OptTensor] = [None] * len(needs)
+    if needs[0]:
         gradients[0] = transposed()
-    if ctx.needs_input_grad[3]:
+    if needs[3]:
         gradients[3] = bias_gradient(grad)
     return tuple(gradients)
 
 
-class _Product(torch.autograd.Function):
+class _Product(Operator):
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
         x, left, right, bias, (structure, variant, backend) = inputs
@@ -161,11 +162,11 @@ class _Product(torch.autograd.Function):
         ctx.save_for_forward(*scales)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         structure, variant, backend = ctx.matrix
         left, right = ctx.saved_tensors
         transposed = partial(product, structure, variant.flipped(), backend, grad, right, left)
-        return _gradients(ctx, grad, transposed)
+        return _gradients(grad, needs, transposed)
 
     @staticmethod
     def jvp(ctx: Context, *tangents: Tensor) -> Tensor:
@@ -183,9 +184,6 @@ class _Product(torch.autograd.Function):
             return product(structure, variant, backend, x, left, right, bias), 0
         bias = bias.movedim(dims[3], 0).reshape(info.batch_size, *[1] * (x.dim() - 2), -1)
         return (product(structure, variant, backend, x, left, right) + bias).to(x.dtype), 0
-
-
-_apply = quick_apply(_Product)
 
 
 def operator_arguments(structure: Structure, variant: Variant) -> tuple[Any, ...]:
@@ -252,7 +250,7 @@ def _operator_backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
     transposed = partial(
         _operator, grad, right, left, None, *plan, columns, header, flipped, backend
     )
-    return _gradients(ctx, grad, transposed)
+    return _gradients(grad, ctx.needs_input_grad, transposed)
 
 
 _operator.register_autograd(_operator_backward, setup_context=_operator_context)

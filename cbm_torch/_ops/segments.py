@@ -5,15 +5,14 @@ from torch import Tensor
 
 from cbm_torch._compat.modes import Context
 from cbm_torch._core import pool
-from cbm_torch._core.types import OptTensor
 from cbm_torch._ops.dense import multiply
-from cbm_torch._ops.plainly import derive_plainly, needs_plain_backward
+from cbm_torch._ops.function import Gradients, Needs, Operator, is_first_order, is_ordinary
 
 
 def segment_product(x: Tensor, weights: Tensor, lengths: list[int]) -> Tensor:
     """Weights are [runs, depth, width], or [runs, blocks, depth, width] if block-diagonal."""
     if weights.dim() == 3:
-        return _Product.apply(x.contiguous(), weights, lengths)
+        return _Product.call(x.contiguous(), weights, lengths)
     runs = zip(x.unflatten(1, (weights.shape[1], -1)).split(lengths), weights.unbind(), strict=True)
     return torch.cat([torch.einsum("abc,bcd->abd", *run).flatten(1) for run in runs])
 
@@ -34,7 +33,20 @@ def _run(x: Tensor, weights: Tensor, lengths: list[int]) -> Tensor:
     return out
 
 
-class _Product(torch.autograd.Function):
+def _weights_gradient(x: Tensor, grad: Tensor, lengths: list[int]) -> Tensor:
+    if not (is_first_order(grad) and is_first_order(x)):
+        runs = zip(x.split(lengths), grad.split(lengths), strict=True)
+        return torch.stack([run.T @ part for run, part in runs])
+    out, parts = x.new_zeros(len(lengths), x.shape[1], grad.shape[1]), pool.contiguous(grad)
+    for run, part, place in zip(
+        pool.contiguous(x).split(lengths), parts.split(lengths), out.unbind(), strict=True
+    ):
+        if len(run):
+            multiply(run.T, part, out=place)
+    return out
+
+
+class _Product(Operator):
     @staticmethod
     def forward(ctx: Context, x: Tensor, weights: Tensor, lengths: list[int]) -> Tensor:
         ctx.save_for_backward(x, weights)
@@ -42,16 +54,12 @@ class _Product(torch.autograd.Function):
         return _run(x, weights, lengths)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (x, weights), lengths = ctx.saved_tensors, ctx.lengths
-        if needs_plain_backward(grad):
-            return derive_plainly(ctx, grad, _plainly, x, weights, lengths)
-        grad, (needs_x, needs_weights, _) = pool.contiguous(grad), ctx.needs_input_grad
-        weights_grad = weights.new_zeros(weights.shape) if needs_weights else None
-        if weights_grad is not None:
-            for run, part, place in zip(
-                x.split(lengths), grad.split(lengths), weights_grad.unbind(), strict=True
-            ):
-                if len(run):
-                    multiply(run.T, part, out=place)
-        return _run(grad, weights.mT, lengths) if needs_x else None, weights_grad, None
+        multiply_runs = segment_product if is_ordinary(grad) else _plainly
+        x_grad = multiply_runs(grad, weights.mT, lengths) if needs[0] else None
+        if not needs[1]:
+            return x_grad, None
+        if weights.is_contiguous():
+            return x_grad, _weights_gradient(x, grad, lengths)
+        return x_grad, _weights_gradient(grad, x, lengths).mT

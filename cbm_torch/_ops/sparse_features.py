@@ -5,20 +5,17 @@ x is scanned in each call. That costs a fraction of the dense product, and no ed
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import Context, is_eager, is_legacy_batch
-from cbm_torch._compat.native import MAX_SIZE, ops
+from cbm_torch._compat.modes import Context
+from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor, Shape
 from cbm_torch._ops import kernel
-from cbm_torch._ops.dense import column_sums
+from cbm_torch._ops.dense import column_sums, is_column_major
+from cbm_torch._ops.function import Gradients, Needs, Operator, is_ordinary
 from cbm_torch._ops.weighted import weighted_product
-
-# Laying an entry out costs as much as a dozen dense ones, and a narrow x is quick anyway.
-_MOST_DENSITY, _LEAST_COLUMNS, _LEAST_CELLS = 1 / 12, 128, 2**16
 
 
 class Nonzeros(NamedTuple):
@@ -37,19 +34,12 @@ class Nonzeros(NamedTuple):
         return dense.index_put_((self.rows, self.columns), self.values)
 
 
-def is_mostly_zeros(x: Tensor) -> bool:
-    """By a sample, for a dense x in float32 or float64."""
-    if x.dim() != 2 or x.shape[1] < _LEAST_COLUMNS or not x.is_contiguous():
-        return False
-    return _LEAST_CELLS <= x.numel() <= MAX_SIZE and ops.sample_density(x) <= _MOST_DENSITY
-
-
 def sparse_product(x: Nonzeros, weight: Tensor, bias: OptTensor) -> Tensor:
     """For a finite weight of shape [columns, width]."""
-    return _Product.apply(weight, bias, x.rows, x.columns, x.values, x.shape)
+    return _Product.call(weight, bias, x.rows, x.columns, x.values, x.shape)
 
 
-class _Product(torch.autograd.Function):
+class _Product(Operator):
     @staticmethod
     def forward(
         ctx: Context,
@@ -61,18 +51,18 @@ class _Product(torch.autograd.Function):
         shape: Shape,
     ) -> Tensor:
         ctx.save_for_backward(rows, columns, values)
-        ctx.shape = shape
+        ctx.shape, ctx.by_columns = shape, is_column_major(weight)
         bias = None if bias is None else bias.contiguous()
         return kernel.run_lists(Edges.of(rows, columns, shape), values, weight, None, None, bias)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         rows, columns, values = ctx.saved_tensors
         totals = column_sums(grad)
-        if not ctx.needs_input_grad[0]:
-            weight_grad = None
-        elif not is_legacy_batch(grad) and is_eager() and totals.sum().isfinite():
+        if not needs[0]:
+            return None, totals
+        if is_ordinary(grad) and totals.sum().isfinite():
             weight_grad = weighted_product(Edges.of(columns, rows, ctx.shape[::-1]), values, grad)
         else:  # a zero times an infinity is NaN
             weight_grad = Nonzeros(rows, columns, values, ctx.shape).to_dense().T @ grad
-        return weight_grad, totals if ctx.needs_input_grad[1] else None, None, None, None, None
+        return weight_grad.t().contiguous().t() if ctx.by_columns else weight_grad, totals

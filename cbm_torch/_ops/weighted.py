@@ -10,12 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cbm_torch._compat.autograd import with_memory
 from cbm_torch._compat.modes import Context, is_eager, is_legacy_batch, varies
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
+from cbm_torch._ops.function import Gradients, Needs, Operator
 from cbm_torch._ops.product import (
     Unscaled,
     bias_gradient,
@@ -42,10 +44,10 @@ def weighted_product(
     weights, bias = packed(weights, dtype), packed(bias, dtype)
     left, right = packed(left, dtype), packed(right, dtype)
     if nothing_watches(x, weights, left, right, bias):
-        return kernel.run_lists(edges, weights, x, left, right, bias)
+        return kernel.run_lists(edges, weights, with_memory(x), left, right, bias)
     is_ordinary = is_eager() and not is_legacy_batch(x)
     if is_ordinary and not (varies(left) or varies(right)):
-        return _Product.apply(x, weights, bias, left, right, edges)
+        return _Product.call(x, weights, bias, left, right, edges)
     multiply = partial(weighted_product if is_ordinary else _by_indexing, edges, weights)
     bare = Unscaled(multiply, lambda: edges.lengths, lambda: edges.T.lengths)
     return bare.scaled_outside(x, left, right, bias)
@@ -57,13 +59,13 @@ def heads_product(edges: Edges, weights: Tensor, x: Tensor) -> Tensor:
         return weighted_product(edges, weights.squeeze(1), x.squeeze(1)).unsqueeze(1)
     if not is_eager() or is_legacy_batch(x) or is_legacy_batch(weights):
         return _by_indexing(edges, weights.T, x.transpose(0, 1)).transpose(0, 1)
-    return _HeadsProduct.apply(weights, x, edges)
+    return _HeadsProduct.call(weights, x, edges)
 
 
 def edge_dots(edges: Edges, by_row: Tensor, by_column: Tensor) -> Tensor:
     """[edges, heads], from two tensors of shape [nodes, heads, width]."""
     if is_eager() and not (is_legacy_batch(by_row) or is_legacy_batch(by_column)):
-        return _Dots.apply(by_row, by_column, edges)
+        return _Dots.call(by_row, by_column, edges)
     rows, columns, numbers = (part.long() for part in edges.terms())
     dots = (by_row[rows] * by_column[columns]).sum(-1)
     return dots.new_zeros(edges.numbers, dots.shape[1]).index_add(0, numbers, dots)
@@ -87,7 +89,7 @@ def _by_indexing(edges: Edges, weights: OptTensor, x: Tensor) -> Tensor:
     return out.squeeze(1) if x.dim() == 1 else out
 
 
-class _Product(torch.autograd.Function):
+class _Product(Operator):
     @staticmethod
     def forward(
         ctx: Context,
@@ -105,40 +107,40 @@ class _Product(torch.autograd.Function):
         return kernel.run_lists(edges, weights, x, left, right, bias)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         x, weights, left, right = ctx.saved_tensors
-        grads: list[OptTensor] = [None] * 6
-        if ctx.needs_input_grad[0]:
+        grads: list[OptTensor] = [None] * 3
+        if needs[0]:
             grads[0] = weighted_product(ctx.edges.T, weights, grad, right, left)
-        if ctx.needs_input_grad[1]:
+        if needs[1]:
             wide = summed_dtype(x)  # a half type may not hold the scales
             ends = as_one_head(scaled(grad.to(wide), left)), as_one_head(scaled(x.to(wide), right))
             grads[1] = edge_dots(ctx.edges, *ends).squeeze(1)
-        if ctx.needs_input_grad[2]:
+        if needs[2]:
             grads[2] = bias_gradient(grad)
-        return tuple(grads)
+        return grads
 
 
-class _HeadsProduct(torch.autograd.Function):
+class _HeadsProduct(Operator):
     @staticmethod
     def forward(ctx: Context, weights: Tensor, x: Tensor, edges: Edges) -> Tensor:
         ctx.edges = edges
         ctx.save_for_backward(weights, x)
+        pool.renew()
         out = pool.empty(x, (edges.shape[0], *x.shape[1:]))
         ops.weigh_heads(edges.lists, weights.contiguous(), pool.contiguous(x), out, kernel.target)
         return out
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        (weights, x), (needs_weights, needs_x, _) = ctx.saved_tensors, ctx.needs_input_grad
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
+        (weights, x), (needs_weights, needs_x, _) = ctx.saved_tensors, needs
         return (
             edge_dots(ctx.edges, grad, x) if needs_weights else None,
             heads_product(ctx.edges.T, weights, grad) if needs_x else None,
-            None,
         )
 
 
-class _Dots(torch.autograd.Function):
+class _Dots(Operator):
     @staticmethod
     def forward(ctx: Context, by_row: Tensor, by_column: Tensor, edges: Edges) -> Tensor:
         ctx.edges = edges
@@ -150,12 +152,11 @@ class _Dots(torch.autograd.Function):
         return out
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        (by_row, by_column), (needs_row, needs_column, _) = ctx.saved_tensors, ctx.needs_input_grad
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
+        (by_row, by_column), (needs_row, needs_column, _) = ctx.saved_tensors, needs
         return (
             heads_product(ctx.edges, grad, by_column) if needs_row else None,
             heads_product(ctx.edges.T, grad, by_row) if needs_column else None,
-            None,
         )
 
 

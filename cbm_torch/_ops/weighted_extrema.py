@@ -7,14 +7,21 @@ gives it all to the first.
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import Context, is_eager
+from cbm_torch._compat.modes import Context, is_eager, varies
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
 from cbm_torch._ops.extrema import in_form_of, side_by_side
-from cbm_torch._ops.plainly import derive_plainly, needs_plain_backward
+from cbm_torch._ops.function import (
+    Gradients,
+    Needs,
+    Operator,
+    backward_of,
+    is_ordinary,
+    kernel_gradients,
+)
 from cbm_torch._ops.product import packed, savable
 
 
@@ -23,7 +30,7 @@ def shared_extremum(edges: Edges, weights: OptTensor, x: Tensor, largest: bool) 
     flat = side_by_side(x)
     weights = packed(weights, flat.dtype)
     if is_eager():
-        out = _Extremum.apply(flat.contiguous(), weights, edges, largest)
+        out = _Extremum.call(flat.contiguous(), weights, edges, largest)
     else:
         out = _by_scatter(flat, weights, edges, largest)
     return in_form_of(x, out)
@@ -52,9 +59,10 @@ def _by_scatter(x: Tensor, weights: OptTensor, edges: Edges, largest: bool) -> T
     return out.scatter_reduce(0, places, terms, reduce, include_self=False)
 
 
-class _Extremum(torch.autograd.Function):
+class _Extremum(Operator):
     @staticmethod
     def forward(ctx: Context, x: Tensor, weights: OptTensor, edges: Edges, largest: bool) -> Tensor:
+        pool.renew()
         top = pool.empty(x, (edges.shape[0], x.shape[1]))
         ops.find_top(edges.lists, weights, x, largest, top, None, kernel.target)
         ctx.problem = edges, largest
@@ -62,13 +70,20 @@ class _Extremum(torch.autograd.Function):
         return top if largest else torch.sub(0, top, out=pool.empty(top, top.shape))
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (x, top, weights), (edges, largest) = ctx.saved_tensors, ctx.problem
-        if needs_plain_backward(grad):
-            return derive_plainly(ctx, grad, _by_scatter, x, weights, edges, largest)
-        x_grad, shares = pool.empty(x, x.shape), pool.empty(top, top.shape)
-        weights_grad = torch.zeros_like(weights) if ctx.needs_input_grad[1] else None
-        lists, results = (edges.lists, edges.T.lists), (shares, x_grad, weights_grad)
-        grad = pool.contiguous(grad)
-        ops.top_backward(*lists, weights, x, largest, top, grad, *results, kernel.target)
-        return x_grad, weights_grad, None, None
+
+        def by_kernel(grad: Tensor) -> Gradients:
+            x_grad, shares = pool.empty(x, x.shape), pool.empty(top, top.shape)
+            weights_grad = torch.zeros_like(weights) if needs[1] else None
+            lists, results = (edges.lists, edges.T.lists), (shares, x_grad, weights_grad)
+            grad = pool.contiguous(grad)
+            ops.top_backward(*lists, weights, x, largest, top, grad, *results, kernel.target)
+            return x_grad, weights_grad
+
+        if is_ordinary(grad) and not (varies(grad) or varies(weights)):
+            with torch.no_grad():  # which edges win has no derivative
+                return by_kernel(grad)
+        return kernel_gradients(
+            by_kernel, backward_of(_by_scatter), (x, weights, edges, largest), grad, needs
+        )

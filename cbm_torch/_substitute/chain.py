@@ -17,9 +17,10 @@ from cbm_torch._ops import masks, pooled
 from cbm_torch._ops.log_softmax import LogSoftmax
 from cbm_torch._ops.norms import BatchNorm, LayerNorm, Statistics
 from cbm_torch._substitute.scope import Answer, Known
+from cbm_torch._substitute.thresholds import LAYER_NORM, LOG_SOFTMAX, ONE_PASS, elements
 
-_LEAST_FOR_A_NORM, _LEAST_FOR_A_PASS = 2**16, 2**19  # elements
-_LEAST_ROWS, _LONGEST_ROW = 2048, 64  # for a log-softmax
+# torch's log-softmax is slow on rows that do not fill one of its vectors.
+_LANES = 16 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 8
 _POOLED = "torch's kernel, on pooled memory"
 
 
@@ -83,7 +84,7 @@ def batch_norm(
     ):
         return None
     statistics = Statistics(mean, variance, bool(training), momentum, eps)
-    return Answer(BatchNorm.apply(x, weight, bias, statistics), "a batch norm in two passes")
+    return Answer(BatchNorm.call(x, weight, bias, statistics), "a batch norm in two passes")
 
 
 def layer_norm(
@@ -101,7 +102,7 @@ def layer_norm(
         return None
     if not (isinstance(shape, tuple | list) and tuple(shape) == x.shape[1:]):
         return None
-    return Answer(LayerNorm.apply(x, weight, bias, eps), "a layer norm in one pass")
+    return Answer(LayerNorm.call(x, weight, bias, eps), "a layer norm in one pass")
 
 
 def _fit(x: Tensor, *vectors: object) -> bool:
@@ -116,15 +117,21 @@ def _fit(x: Tensor, *vectors: object) -> bool:
 def log_softmax(
     x: object = None, dim: object = None, *rest: object, dtype: object = None, **options: object
 ) -> Answer | None:
-    if rest or dtype is not None or options.keys() - {"_stacklevel"} or dim not in (1, -1):
+    if rest or dtype is not None or options.keys() - {"_stacklevel"}:
         return None
-    if not (_is_plain(x) and x.dim() == 2 and len(x) >= _LEAST_ROWS and x.shape[1] <= _LONGEST_ROW):
+    if not (_is_plain(x) and x.dim() == 2 and type(dim) is int and dim in (1, -1)):
         return None
-    return Answer(LogSoftmax.apply(x), "a log-softmax for short rows")
+    return Answer(LogSoftmax.call(x), "a log-softmax for short rows")
+
+
+def _short_rows(x: Any = None, *_: object) -> int:
+    size = elements(x)
+    is_short = size and not x.is_nested and x.dim() and size < _LANES * len(x)
+    return size - len(x) if is_short else 0
 
 
 def _is_plain(x: object) -> TypeGuard[Tensor]:
-    return is_dense(x) and x.dtype in FULL_DTYPES and x.is_contiguous()
+    return is_dense(x) and x.dtype in FULL_DTYPES and x.is_contiguous() and x.numel() > 0
 
 
 def _only_x(
@@ -136,25 +143,23 @@ def _only_x(
 
 
 def _activation(make: Callable[..., pooled.Activation], parameter: str, default: object) -> Known:
-    return Known(make.__name__, partial(activation, make, parameter, default), _LEAST_FOR_A_PASS)
+    return Known(make.__name__, partial(activation, make, parameter, default), ONE_PASS)
 
 
 SUBSTITUTIONS: dict[object, Known] = {
-    functional.relu: Known("relu", relu, _LEAST_FOR_A_PASS),
-    **dict.fromkeys([torch.relu, Tensor.relu], Known("relu", _only_x(relu), _LEAST_FOR_A_PASS)),
+    functional.relu: Known("relu", relu, ONE_PASS),
+    **dict.fromkeys([torch.relu, Tensor.relu], Known("relu", _only_x(relu), ONE_PASS)),
     **dict.fromkeys(
-        [torch.relu_, Tensor.relu_], Known("relu", _only_x(relu, inplace=True), _LEAST_FOR_A_PASS)
+        [torch.relu_, Tensor.relu_], Known("relu", _only_x(relu, inplace=True), ONE_PASS)
     ),
     functional.leaky_relu: _activation(pooled.leaky_relu, "negative_slope", 0.01),
     functional.elu: _activation(pooled.elu, "alpha", 1.0),
     functional.gelu: _activation(pooled.gelu, "approximate", "none"),
-    **dict.fromkeys(
-        [torch.add, Tensor.add, Tensor.__add__], Known("add", add, 2 * _LEAST_FOR_A_PASS)
-    ),
-    functional.batch_norm: Known("batch_norm", batch_norm, _LEAST_FOR_A_NORM),
-    functional.layer_norm: Known("layer_norm", layer_norm, _LEAST_FOR_A_PASS),
+    **dict.fromkeys([torch.add, Tensor.add, Tensor.__add__], Known("add", add, ONE_PASS)),
+    functional.batch_norm: Known("batch_norm", batch_norm, ONE_PASS),
+    functional.layer_norm: Known("layer_norm", layer_norm, LAYER_NORM),
     **dict.fromkeys(
         [functional.log_softmax, torch.log_softmax, Tensor.log_softmax],
-        Known("log_softmax", log_softmax, _LEAST_ROWS),
+        Known("log_softmax", log_softmax, LOG_SOFTMAX, _short_rows),
     ),
 }

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import subclasses
-from cbm_torch._compat.modes import is_plain_tensor, outside_torch_func
+from cbm_torch._compat.modes import autograd_state, is_plain_tensor
 from cbm_torch._compat.writes import name_of_call, written_by
-from cbm_torch._substitute.scope import Scope, current
+from cbm_torch._substitute.scope import current
+from cbm_torch._substitute.thresholds import elements
 
 T = TypeVar("T")
 _EXPOSERS = "numpy", "data_ptr", "untyped_storage", "__array__", "__dlpack__"  # writes may follow
@@ -41,16 +42,15 @@ class Deferred(Tensor):
     def start_waiting(self) -> None:
         """Has it worked out before a write that it `reads`, and at the end of the scope."""
         self.in_inference = torch.is_inference_mode_enabled()
-        if (scope := current.scope) is not None:
-            key, pending = id(self), scope.pending
-            pending[key] = weakref.ref(self, lambda _: pending.pop(key, None))
+        self.has_history = torch.is_grad_enabled()
+        key, pending = id(self), current.pending
+        pending[key] = weakref.ref(self, lambda _: pending.pop(key, None))
 
     def worked_out(self, cause: str = "") -> Tensor:
         if self.value is None:
-            with torch.inference_mode(self.in_inference), outside_torch_func():
+            with autograd_state(self.in_inference, self.has_history):
                 value = self.compute(cause)
-            if current.scope is not None:
-                current.scope.pending.pop(id(self), None)
+            current.pending.pop(id(self), None)
             if not self.is_bypassed and subclasses.turn_into(self, value):
                 return self
             self.value = value
@@ -111,12 +111,17 @@ def is_waiting(value: object) -> TypeGuard[Deferred]:
     return isinstance(value, Deferred) and value.value is None
 
 
+def size_of_features(x: object = None, *_: object) -> int:
+    """The elements of a plain or deferred tensor."""
+    return x.numel() if isinstance(x, Deferred) else elements(x)
+
+
 def plain(value: T, cause: str = "") -> T | Tensor:
     return value.worked_out(cause) if isinstance(value, Deferred) else value
 
 
 def before_writing(
-    scope: Scope, func: Callable[..., object], args: Sequence[Any], kwargs: dict[str, Any] | None
+    func: Callable[..., object], args: Sequence[Any], kwargs: dict[str, Any] | None
 ) -> None:
     """Works out whatever still needs the old values of a tensor that this call may change."""
     name = name_of_call(func)
@@ -124,16 +129,16 @@ def before_writing(
         subclasses.map_tensors(plain, args)
     for tensor in args[:1] if name in _EXPOSERS else written_by(name, args, kwargs or {}):
         if is_plain_tensor(tensor) and tensor.layout == torch.strided:
-            for waiting in _waiting_in(scope):
+            for waiting in _waiting():
                 if waiting.reads(tensor):
                     waiting.worked_out("a change in place")
 
 
-def work_out(scope: Scope) -> None:
-    for waiting in _waiting_in(scope):
+def work_out() -> None:
+    for waiting in _waiting():
         waiting.worked_out()
 
 
-def _waiting_in(scope: Scope) -> Iterator[Deferred]:
+def _waiting() -> Iterator[Deferred]:
     """Working one out may work out others."""
-    return filter(is_waiting, [reference() for reference in list(scope.pending.values())])
+    return filter(is_waiting, [reference() for reference in list(current.pending.values())])

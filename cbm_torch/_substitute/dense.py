@@ -1,19 +1,28 @@
 """Features times a weight: sparse where they are mostly zeros, and else on the quickest kernel."""
 
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from cbm_torch._compat.modes import is_dense, is_plain_tensor
+from cbm_torch._compat.modes import is_dense
 from cbm_torch._core.types import FULL_DTYPES, OptTensor
-from cbm_torch._ops.dense import dense_product, is_tall
-from cbm_torch._ops.sparse_features import Nonzeros, is_mostly_zeros, sparse_product
-from cbm_torch._substitute import spmm
+from cbm_torch._ops.dense import dense_product
+from cbm_torch._ops.sparse_features import Nonzeros, sparse_product
+from cbm_torch._substitute import density
 from cbm_torch._substitute.deferred import plain
 from cbm_torch._substitute.dropout import DroppedFeatures
-from cbm_torch._substitute.scope import Answer, Decline, Known
+from cbm_torch._substitute.scope import Answer, Decline, Known, Substitution
+from cbm_torch._substitute.thresholds import (
+    DENSE_PRODUCT,
+    DENSE_ROWS,
+    SPARSE_FEATURE_ROWS,
+    elements,
+)
 
-_LEAST_ELEMENTS = 2**16  # on fewer, asking costs more than the rare answer saves
+_MOST_WEIGHTS = 2**20  # beyond, the small side no longer stays in the caches
 
 
 def product(x: object, weight: object, bias: object = None) -> Answer | None:
@@ -29,11 +38,13 @@ def product(x: object, weight: object, bias: object = None) -> Answer | None:
     x = x if waiting else plain(x, "a dense product")
     if not (isinstance(x, Tensor) and (waiting or is_dense(x))) or torch.is_autocast_enabled("cpu"):
         return None
-    if x.dim() < 2 or (x.shape[-1], x.dtype) != (depth, weight.dtype) or not weight.numel():
+    if x.dim() < 2 or (x.shape[-1], x.dtype) != (depth, weight.dtype) or not x.numel() * width:
         return None
-    if waiting or (not x.requires_grad and is_mostly_zeros(x)):
+    if waiting or (not x.requires_grad and density.suits_product(x, width)):
         return _sparse(waiting or Nonzeros.of(x), weight, bias)
-    if not is_tall(x.numel() // depth, depth, width):
+    if x.numel() // depth < DENSE_ROWS.size or depth * width > _MOST_WEIGHTS:
+        return None
+    if x.dim() > 2 and not x.is_contiguous():  # torch multiplies those batch by batch
         return None
     return Answer(dense_product(x, weight, bias), "the dense product for tall matrices")
 
@@ -53,9 +64,7 @@ def linear(
 ) -> Answer | None:
     if rest or options or not (is_dense(weight) and weight.dim() == 2):
         return None
-    if not (is_plain_tensor(input) and input.layout != torch.strided):
-        return product(input, weight.t(), bias)
-    return spmm.product(input, weight.t()) if bias is None else spmm.addmm(bias, input, weight.t())
+    return product(input, weight.t(), bias)
 
 
 def matmul(
@@ -75,12 +84,24 @@ def addmm(
     return product(x, weight, bias) if is_plain else None
 
 
+def _multiplications(x: Any = None, weight: Any = None, *_: object, axis: int = -1) -> int:
+    if type(x) is DroppedFeatures:  # which it would take longer to make
+        return max(DENSE_PRODUCT.size, x.numel())
+    size = elements(x)
+    if not (size and elements(weight) and x.layout is torch.strided) or weight.is_nested:
+        return 0
+    is_tall = weight.dim() == 2 and size >= SPARSE_FEATURE_ROWS.size * weight.shape[~axis]
+    return size * weight.shape[axis] if is_tall else 0
+
+
+def _known(name: str, substitution: Substitution) -> Known:
+    return Known(name, substitution, DENSE_PRODUCT, _multiplications)
+
+
+LINEAR = Known("linear", linear, DENSE_PRODUCT, partial(_multiplications, axis=0))
 SUBSTITUTIONS = {
-    functional.linear: Known("linear", linear, _LEAST_ELEMENTS),
-    torch.matmul: Known("matmul", matmul, _LEAST_ELEMENTS),
-    Tensor.matmul: Known("matmul", matmul, _LEAST_ELEMENTS),
-    Tensor.__matmul__: Known("matmul", matmul, _LEAST_ELEMENTS),
-    torch.mm: Known("mm or spmm", mm, _LEAST_ELEMENTS),
-    Tensor.mm: Known("mm or spmm", mm, _LEAST_ELEMENTS),
-    torch.addmm: Known("addmm", addmm),
+    functional.linear: LINEAR,
+    **dict.fromkeys([torch.matmul, Tensor.matmul, Tensor.__matmul__], _known("matmul", matmul)),
+    **dict.fromkeys([torch.mm, Tensor.mm], _known("mm or spmm", mm)),
+    torch.addmm: Known("addmm", addmm, DENSE_PRODUCT, lambda *args: _multiplications(*args[1:])),
 }

@@ -11,11 +11,11 @@ from cbm_torch._compat.modes import is_dense, may_overwrite
 from cbm_torch._compat.ties import DEFERRING, DRAWING
 from cbm_torch._core.types import DTYPES, FULL_DTYPES
 from cbm_torch._ops import dropout as operator
-from cbm_torch._ops.sparse_features import Nonzeros, is_mostly_zeros
-from cbm_torch._substitute.deferred import Deferred, plain
+from cbm_torch._ops.sparse_features import Nonzeros
+from cbm_torch._substitute import density
+from cbm_torch._substitute.deferred import Deferred, plain, size_of_features
 from cbm_torch._substitute.scope import Answer, Decline, Known, require
-
-_LEAST_ELEMENTS = 2**12  # torch is as quick on fewer
+from cbm_torch._substitute.thresholds import DROPOUT
 
 
 class DroppedFeatures(Deferred):
@@ -36,13 +36,13 @@ def dropout(
     if rest or options or training is not True or not (type(p) is float and 0 < p < 1):
         return None
     x = plain(input, "dropout")
-    if not is_dense(x) or x.dtype not in DTYPES or x.numel() < _LEAST_ELEMENTS:
+    if not is_dense(x) or x.dtype not in DTYPES or not x.numel():
         return None
     if inplace and not may_overwrite(x):
         raise Decline("it writes to a tensor that torch may refuse to change")
     require(DRAWING)
     may_wait = not (inplace or x.requires_grad) and x.dtype in FULL_DTYPES
-    if not (may_wait and is_mostly_zeros(x)) or DEFERRING.fault:
+    if not (may_wait and density.suits_dropout(x) and DEFERRING.hold()):
         return Answer(operator.dropout(x, p, bool(inplace)), "vectorised dropout")
     dropped = subclasses.hollow(DroppedFeatures, x.shape, x.dtype)
     dropped.nonzeros = Nonzeros(*operator.nonzero_after_dropout(x, p), (x.shape[0], x.shape[1]))
@@ -64,7 +64,7 @@ def _builtin(inplace: bool) -> Callable[..., Answer | None]:
 
 
 SUBSTITUTIONS = {
-    functional.dropout: Known("dropout", dropout, _LEAST_ELEMENTS),
-    torch.dropout: Known("dropout", _builtin(inplace=False), _LEAST_ELEMENTS),
-    torch.dropout_: Known("dropout", _builtin(inplace=True), _LEAST_ELEMENTS),
+    functional.dropout: Known("dropout", dropout, DROPOUT, size_of_features),
+    torch.dropout: Known("dropout", _builtin(inplace=False), DROPOUT, size_of_features),
+    torch.dropout_: Known("dropout", _builtin(inplace=True), DROPOUT, size_of_features),
 }

@@ -1,47 +1,70 @@
-"""Puts the substitutions in force during a module's forward pass. Pickled models name `Forward`."""
+"""What `accelerate` leaves on a module. Pickled models name `Forward` and `GeneratedForward`."""
 
 import sys
+import weakref
 from collections.abc import Callable
 from functools import cache
-from types import FrameType, MethodType
+from types import MethodType
 from typing import Any
 
 import torch
+from torch.compiler import is_compiling
+from torch.fx import GraphModule
 from torch.nn import Module
 
-from cbm_torch._compat.mode_stack import is_compilers, module_called_by
-from cbm_torch._compat.modes import is_traced
+from cbm_torch._compat import methods
+from cbm_torch._compat.checkpoints import hooks_in_force
+from cbm_torch._compat.methods import MODULE_GLOBALS, Function, is_compilers
+from cbm_torch._compat.modes import is_traced, is_tracing
 from cbm_torch._compat.ties import WATCHING
-from cbm_torch._substitute.scope import DEFAULT, Compression
+from cbm_torch._substitute.scope import Compression, current
+
+_GENERATED = "_cbm_torch_forward"  # the attribute that holds a `GeneratedForward`
 
 
 class Forward:
     """Stands on the instance, in front of the class's `forward`.
 
-    Hooks would not do: none of them runs after Ctrl-C, and the substitutions would stay on.
+    Hooks would not do: none of them runs after Ctrl-C, and the substitutions would stay on. It
+    refers to its module weakly, so that the module is freed at `del`.
     """
 
     def __init__(self, module: Any, compression: Compression) -> None:
-        self.module, self.compression = module, compression
-        self.own: Callable[..., object] | None = getattr(module, "__dict__", {}).get("forward")
+        self.compression = compression
+        if module is not None:  # or it is being unpickled
+            self.__setstate__({"module": module, "own": vars(module).get("forward")})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        module, kind = state["module"], type(state["module"])
+        self.own: Function | None = state["own"]
+        self.reference = weakref.ref(module)
+        if not hasattr(kind, "__del__"):
+            kind.__del__ = _outlive
+        # Set only where the module must live for as long as this does.
+        self.kept = None if kind.__del__ is _outlive else module
+
+    @property
+    def module(self) -> Any:
+        return self.reference() if self.kept is None else self.kept
 
     def __call__(self, *args: object, **kwargs: object) -> object:
-        if is_traced():
-            return self._run(self.module, args, kwargs)
-        module, (in_force, plain) = self._owner(sys._getframe(1)), _substitutions()
-        with in_force(None if self.compression == DEFAULT else self.compression):
-            return plain(self._run(module, args, kwargs))
+        # On one molecule each call of Python's costs 0.3% of the time, so this makes few.
+        if is_compiling() or is_tracing():
+            return self._run(self.module, *args, **kwargs)
+        # A shallow copy or a replica of the module shares this object with it.
+        caller = sys._getframe(1)
+        module: Any = caller.f_locals.get("self") if caller.f_globals is MODULE_GLOBALS else None
+        if getattr(module, "forward", None) is not self:
+            module = self.module
+        forward = type(module).forward if self.own is None else self._run
+        if current.is_idle and hooks_in_force() is None:
+            return forward(module, *args, **kwargs)
+        return _call()(forward, module, args, kwargs, self.compression)
 
-    def _run(self, module: Any, args: tuple[object, ...], kwargs: dict[str, object]) -> object:
+    def _run(self, module: Any, /, *args: object, **kwargs: object) -> object:
         if self.own is not None:
             return self.own(*args, **kwargs)
         return type(module).forward(module, *args, **kwargs)
-
-    def _owner(self, caller: FrameType) -> Any:
-        """A shallow copy or a replica of the module shares this object with it."""
-        called = module_called_by(caller)
-        is_its = isinstance(called, Module) and vars(called).get("forward") is self
-        return called if is_its else self.module
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -52,7 +75,7 @@ class Forward:
         return Forward if is_compilers(sys._getframe(1)) else MethodType
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
-        return Forward, (None, self.compression), vars(self)
+        return Forward, (None, self.compression), {"module": self.module, "own": self.own}
 
     @property
     def __wrapped__(self) -> Callable[..., object]:
@@ -60,26 +83,63 @@ class Forward:
         return self.own or type(self.module).forward.__get__(self.module)
 
     def __getattr__(self, name: str) -> Any:
-        if "module" not in vars(self) or name in ("__deepcopy__", "__setstate__"):
+        if "kept" not in vars(self) or name == "__deepcopy__":
             raise AttributeError(name)
         return getattr(self.__wrapped__, name)
+
+
+def _outlive(module: Module, count: Callable[[object], int] = sys.getrefcount) -> None:
+    """A module's finaliser. Whoever holds its `forward` holds it too, as with a bound method."""
+    forward = module.__dict__.get("forward")
+    # The module, this frame and the call itself make three references.
+    if type(forward) is Forward and count(forward) > 3 and forward.module in (module, None):
+        forward.kept = module
+
+
+class GeneratedForward:
+    """The same for a GraphModule, as from `to_hetero`, whose copies make their `forward` anew."""
+
+    def __init__(self, compression: Compression) -> None:
+        self.compression = compression
+        methods.wrap_calls(GraphModule, _call_generated)
+
+    def __call__(self, module: Module) -> None:
+        vars(module)[_GENERATED] = self
+        methods.wrap(type(module), "forward", _call_generated)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return GeneratedForward, (self.compression,)
+
+
+def _call_generated(
+    forward: Function, module: Module, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> object:
+    if (mark := vars(module).get(_GENERATED)) is None or is_traced():
+        return forward(module, *args, **kwargs)
+    return _call()(forward, module, args, kwargs, mark.compression)
 
 
 torch.serialization.add_safe_globals([Forward])
 
 
 @cache
-def _substitutions() -> tuple[Callable[..., Any], Callable[[object], object]]:
+def _call() -> Function:
     """Imported late, as all who import the package need this module, to load a model safely."""
-    from cbm_torch._substitute import deferred, mode
+    from cbm_torch._substitute import modules
 
-    return mode.InForce, deferred.plain
+    return modules.call
 
 
 def watch(module: Module, compression: Compression) -> None:
     if isinstance(forward := vars(module).get("forward"), Forward):
         forward.compression = compression
-    elif not WATCHING.fault:
+    elif not WATCHING.hold():
+        return
+    elif isinstance(module, GraphModule):
+        mark = GeneratedForward(compression)
+        mark(module)
+        methods.after_deepcopy(module, mark)
+    else:
         vars(module)["forward"] = Forward(module, compression)
 
 

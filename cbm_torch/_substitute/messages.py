@@ -1,7 +1,7 @@
 """The messages of a layer, deferred: the neighbours' features, perhaps times a weight."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -9,10 +9,11 @@ from torch import Tensor
 from cbm_torch._compat import checkpoints, subclasses
 from cbm_torch._compat.modes import Context, address, is_dense, is_eager, varies
 from cbm_torch._core.types import DTYPES, OptTensor
-from cbm_torch._ops.plainly import derive_plainly
+from cbm_torch._ops.function import Gradients, Needs, Operator, backward_of
 from cbm_torch._ops.product import summed_dtype
 from cbm_torch._ops.weighted import heads_product
-from cbm_torch._substitute import graphs, scope
+from cbm_torch._substitute import graphs, scope, thresholds
+from cbm_torch._substitute.backoff import Backoff
 from cbm_torch._substitute.deferred import Deferred, is_waiting, plain
 
 # From a function to what answers it without the messages' values. propagate.py fills it.
@@ -45,20 +46,27 @@ class Gather(NamedTuple):
         return [part for part in (self.source, self.places, self.weights) if part is not None]
 
 
+class Sender(NamedTuple):
+    """The layer whose messages these are."""
+
+    name: str
+    backoff: Backoff  # which learns whether deferring them was of use
+    size: int
+
+
 class Messages(Deferred):
     origin: Gather
-    layer: str
+    layer: Sender
     versions: list[int]
-    has_history: bool
     hook: object  # on saved tensors, when it was made
     base: Tensor | None = None  # the messages that it is a view of
 
     @staticmethod
-    def of(gather: Gather, layer: str) -> "Messages":
+    def of(gather: Gather, layer: Sender) -> "Messages":
         # Whatever takes it without asking, such as a custom Function, still finds its history.
         is_derived = varies(gather.source) or varies(gather.weights)
-        made = _History.apply(*gather) if is_derived else _hollow(gather)
-        made.origin, made.layer, made.has_history = gather, layer, torch.is_grad_enabled()
+        made = cast(Messages, _History.call(*gather)) if is_derived else _hollow(gather)
+        made.origin, made.layer = gather, layer
         made.versions = [subclasses.version(part) for part in gather.tensors]
         made.hook = checkpoints.saving_hook()
         made.start_waiting()
@@ -70,18 +78,18 @@ class Messages(Deferred):
     def _require_unchanged(self) -> None:
         if self.versions != [subclasses.version(part) for part in self.origin.tensors]:
             raise RuntimeError(
-                f"an input of {self.layer} was changed in place, unseen, while its messages were "
-                "deferred; clone that tensor first, or run this layer without cbm_torch"
+                f"an input of {self.layer.name} was changed in place, unseen, while its messages "
+                "were deferred; clone that tensor first, or run this layer without cbm_torch"
             )
 
     def compute(self, cause: str) -> Tensor:
         if self.base is not None:
-            with torch.set_grad_enabled(self.has_history):
-                return plain(self.base, cause).reshape(self.origin.shape)
+            return plain(self.base, cause).reshape(self.origin.shape)
         self._require_unchanged()
         if cause:
-            scope.note(self.layer, f"its messages go through {cause}", answered=False)
-        with torch.set_grad_enabled(self.has_history), checkpoints.outside_unless(self.hook):
+            scope.note(self.layer.name, f"its messages go through {cause}", answered=False)
+            self.layer.backoff.failed(self.layer.size)
+        with checkpoints.outside_unless(self.hook):
             return self.origin.compute()
 
     def without_history(self) -> Tensor:
@@ -160,31 +168,33 @@ class Messages(Deferred):
         except ValueError:  # stock has an error of its own for this
             return None
         self._bypass()
+        self.layer.backoff.gained(self.layer.size)
+        scope.credit(self.layer.size, thresholds.MESSAGES)
         source = graphs.kept_apart(source, weights, reduce)
         if weights is not None:
             weights = weights.flatten(0, own_dim).flatten(1).expand(len(index), -1)
         if weights is not None and has_heads:
-            scope.note(self.layer, "a product for each head", answered=True)
+            scope.note(self.layer.name, "a product for each head", answered=True)
             dtype = summed_dtype(source)
             out = heads_product(graph.edges, weights.to(dtype), source.to(dtype))
             return out.to(source.dtype).view(shape)
         x = source.flatten(own_dim + 1)
         vector = None if weights is None else weights.squeeze(1)
         matrix = graph.matrix(vector, graphs.width_of(x), reduce, scope.compression())
-        scope.note(self.layer, graphs.described(matrix), answered=True)
+        scope.note(self.layer.name, graphs.described(matrix), answered=True)
         out = matrix.multiply(x, reduce)
         return out if x is source else out.view(shape)
 
 
-class _History(torch.autograd.Function):
+class _History(Operator):
     @staticmethod
     def forward(ctx: Context, *parts: Any) -> Tensor:
         ctx.inputs = parts
         return _hollow(Gather(*parts))
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        return derive_plainly(ctx, grad, lambda *parts: Gather(*parts).compute(), *ctx.inputs)
+    def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
+        return backward_of(lambda *parts: Gather(*parts).compute())(needs, grad, *ctx.inputs)
 
 
 def _hollow(gather: Gather) -> Messages:

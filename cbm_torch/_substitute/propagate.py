@@ -12,13 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbm_torch._compat import pyg_frames, subclasses
+from cbm_torch._compat import checkpoints, pyg_frames, subclasses
 from cbm_torch._compat.modes import is_dense
 from cbm_torch._compat.ties import DEFERRING
 from cbm_torch._core.types import DTYPES, OptTensor
-from cbm_torch._substitute import scope
-from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.messages import RULES, Gather, Messages, is_in_range
+from cbm_torch._substitute import scope, thresholds
+from cbm_torch._substitute.backoff import Backoff, backoff_of
+from cbm_torch._substitute.deferred import plain, size_of_features
+from cbm_torch._substitute.messages import RULES, Gather, Messages, Sender, is_in_range
 from cbm_torch._substitute.scope import Answer, Known
 
 _REDUCTIONS = {"sum": "sum", "amax": "max", "amin": "min"}
@@ -27,7 +28,7 @@ _REDUCTIONS = {"sum": "sum", "amax": "max", "amin": "min"}
 def gather(
     source: object = None, dim: object = None, index: object = None, *_: object, **__: object
 ) -> Answer | None:
-    layer = _gathering_layer()
+    layer = _sender(_size(source, dim, index))
     if layer is None or not (isinstance(dim, int) and isinstance(index, Tensor)):
         return None
     source, index = plain(source), subclasses.unwrapped(index)
@@ -42,21 +43,33 @@ def gather(
     return Answer(Messages.of(Gather(source, dim, index), layer), "")
 
 
-def _gathering_layer() -> str | None:
-    """The name of the layer whose messages the caller gathers, if those may be deferred."""
-    frame = scope.caller()
+def _size(source: object = None, dim: object = None, index: object = None, *_: object) -> int:
+    size = size_of_features(source)
+    if not (size and isinstance(source, Tensor) and isinstance(index, Tensor) and type(dim) is int):
+        return 0
+    if source.is_nested or not -source.dim() <= dim < source.dim():
+        return 0
+    edges = thresholds.elements(subclasses.unwrapped(index))
+    return thresholds.MESSAGES.measure(edges, size // source.shape[dim])
+
+
+def _sender(size: int) -> Sender | None:
+    """The layer whose messages the caller gathers, if those may be deferred."""
+    frame, reason = scope.caller(), None
     if pyg_frames.is_torch_sparses_spmm(frame):
-        name, reason = "torch_sparse.spmm", DEFERRING.fault
+        name, backoff = "torch_sparse.spmm", Backoff()
     elif (layer := pyg_frames.gathering_layer(frame)) is not None:
-        name, reason = type(layer).__name__, DEFERRING.fault
+        name, backoff = type(layer).__name__, backoff_of(layer, Messages)
         # A hook may keep the messages, to ask for their gradient.
         if pyg_frames.has_hooks_on_messages(layer):
             reason = "it has hooks on its messages"
+        elif checkpoints.saving_hook() is None and backoff.skips(size):
+            reason = "its messages had to be made in earlier calls"
     else:
         return None
-    if reason:
+    if reason := reason if DEFERRING.hold() else DEFERRING.fault:
         scope.note(name, reason, answered=False)
-    return None if reason else name
+    return None if reason else Sender(name, backoff, size)
 
 
 # Each rule takes the messages, and then the arguments of the call that they are among.
@@ -155,7 +168,7 @@ def _along_edges(index: object, messages: Messages) -> OptTensor:
     return index.as_strided((index.shape[dim],), (strides[dim],)) if index.numel() else None
 
 
-SUBSTITUTIONS = {Tensor.index_select: Known("index_select", gather)}
+SUBSTITUTIONS = {Tensor.index_select: Known("index_select", gather, thresholds.MESSAGES, _size)}
 RULES.update(dict.fromkeys([torch.mul, Tensor.mul, Tensor.__mul__, Tensor.__rmul__], _multiply))
 RULES.update(dict.fromkeys([torch.div, Tensor.div, Tensor.__truediv__], _divide))
 RULES.update(dict.fromkeys([Tensor.view, Tensor.reshape], _reshape))

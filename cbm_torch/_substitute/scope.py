@@ -1,19 +1,22 @@
-"""What is in force in this thread, and how a substitution tells it what happened."""
+"""What is in force in this thread and task, and how a substitution tells it what happened."""
 
 import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from cbm_torch._compat import checkpoints
 from cbm_torch._compat.ties import Ties
 from cbm_torch._core.types import FULL_DTYPES
 from cbm_torch._substitute.record import Record
+from cbm_torch._substitute.thresholds import Threshold, elements
 
 Compression = tuple[str, bool | None]  # the method, and whether it may subtract
 DEFAULT: Compression = ("auto", None)
@@ -27,7 +30,7 @@ class Decline(Exception):
 
 def require(*needs: Ties) -> None:
     for ties in needs:
-        if ties.fault:
+        if not ties.hold():
             raise Decline(ties.fault)
 
 
@@ -58,39 +61,78 @@ class Known(NamedTuple):
 
     name: str  # in the record
     substitution: Substitution
-    least: int = 0  # elements in a dense first argument, below which it is not even asked
+    threshold: Threshold
+    size: Callable[..., int] = elements  # takes the call's positional arguments, however odd
 
 
 class Scope:
-    """One entry into `accelerated()` or a converted model."""
+    """One entry into `accelerated()` or an accelerated model. Scopes may end in any order."""
 
-    def __init__(
-        self, compression: Compression, records: tuple[Record, ...], hooks: object
-    ) -> None:
-        self.compression, self.records = compression, records
+    def __init__(self, compression: Compression | None, hooks: object) -> None:
+        self.compression = compression  # None leaves the choice to the scope around it
         self.hooks = hooks  # on saved tensors, as they were on entry
-        self.pending: dict[int, weakref.ref[Tensor]] = {}  # see deferred.py
+        self.record: Callable[[], Record | None] = lambda: None
+        self._open_scopes = current.scopes
+
+    def new_record(self) -> Record:
+        """It is kept only for as long as the caller holds it."""
+        record = Record()
+        self.record = weakref.ref(record)
+        return record
+
+    def open(self) -> None:
+        _entered.set((*in_force(), self))
+        self._open_scopes.add(self)
+
+    def close(self) -> None:
+        self._open_scopes.discard(self)
+        self.hooks = None
 
 
 class _Current(threading.local):
-    scope: Scope | None = None
+    is_idle = False  # whether the outermost module that is running was not worth watching
+    is_in_module = False
+    calls_repaid = 0.0
+
+    def __init__(self) -> None:
+        self.scopes: set[Scope] = set()  # those that are open, of all the thread's asyncio tasks
+        self.pending: dict[int, weakref.ref[Tensor]] = {}  # see deferred.py
 
 
 current = _Current()
+_entered: ContextVar[tuple[Scope, ...]] = ContextVar("cbm_torch.scopes", default=())
+
+
+def is_idle() -> bool:
+    """Nothing is skipped under a checkpoint, whose second run must take the same path."""
+    return current.is_idle and checkpoints.hooks_in_force() is None
+
+
+def in_force() -> list[Scope]:
+    """The open scopes that this task is inside of, the innermost last."""
+    scopes = current.scopes
+    return [scope for scope in _entered.get() if scope in scopes]
 
 
 def compression() -> Compression:
-    return DEFAULT if current.scope is None else current.scope.compression
+    return next((one.compression for one in reversed(in_force()) if one.compression), DEFAULT)
 
 
-def note(operation: str, outcome: str, answered: bool, to: tuple[Record, ...] = ()) -> None:
+def credit(size: int, threshold: Threshold) -> None:
+    """Counts what an answer saved, against the cost of watching."""
+    current.calls_repaid += threshold.repays * size / (threshold.size or 1)
+
+
+def note(operation: str, outcome: str, answered: bool) -> None:
     """Counts a call at the nearest place in the user's own code."""
-    records = to if current.scope is None else current.scope.records
-    if not records:
-        return
+    for scope in in_force():
+        if (record := scope.record()) is not None:
+            record.count(site(), operation, outcome, answered)
+
+
+def site() -> str:
     frame = caller(_LIBRARIES)
-    for record in records:
-        record.count(f"{frame.f_code.co_filename}:{frame.f_lineno}", operation, outcome, answered)
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}"
 
 
 def caller(outside: tuple[str, ...] = _PLUMBING) -> FrameType:

@@ -8,8 +8,9 @@ from torch import Tensor
 from cbm_torch._compat.modes import is_dense
 from cbm_torch._substitute import graphs, scope
 from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.scope import Answer, Decline, Known
+from cbm_torch._substitute.scope import Answer, Decline, Known, Substitution
 from cbm_torch._substitute.spmm import checked_operand, extremum
+from cbm_torch._substitute.thresholds import SPARSE_PRODUCT, elements
 
 
 def product(reduce: str, *args: Any, **options: object) -> Answer:
@@ -46,9 +47,19 @@ def _checked(
         return graphs.of_rows(indptr, columns, (len(indptr) - 1, x.shape[-2])), x
 
 
+def _size(*args: Any) -> int:
+    is_known = len(args) >= 4 and isinstance(args[-1], Tensor) and args[-1].dim() > 0
+    columns = args[1 if len(args) == 4 else 2] if is_known else None
+    return SPARSE_PRODUCT.measure(elements(columns), args[-1].shape[-1]) if is_known else 0
+
+
+def _known(substitution: Substitution) -> Known:
+    return Known("torch_sparse.matmul", substitution, SPARSE_PRODUCT, _size)
+
+
 SUBSTITUTIONS = {
-    "torch_sparse::spmm_sum": Known("torch_sparse.matmul", partial(product, "sum")),
-    "torch_sparse::spmm_mean": Known("torch_sparse.matmul", partial(product, "mean")),
-    "torch_sparse::spmm_max": Known("torch_sparse.matmul", partial(search, True)),
-    "torch_sparse::spmm_min": Known("torch_sparse.matmul", partial(search, False)),
+    "torch_sparse::spmm_sum": _known(partial(product, "sum")),
+    "torch_sparse::spmm_mean": _known(partial(product, "mean")),
+    "torch_sparse::spmm_max": _known(partial(search, True)),
+    "torch_sparse::spmm_min": _known(partial(search, False)),
 }

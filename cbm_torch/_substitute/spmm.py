@@ -1,19 +1,23 @@
 """A sparse tensor times a dense one, by any of torch's functions for that."""
 
 from functools import partial
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import is_dense, is_plain_tensor, varies
+from cbm_torch._ops.learned_matrix import learned_product
 from cbm_torch._ops.weighted_extrema import first_extremum
 from cbm_torch._substitute import graphs, scope
 from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.scope import Answer, Decline, Known
+from cbm_torch._substitute.scope import Answer, Decline, Known, Substitution
+from cbm_torch._substitute.thresholds import SPARSE_PRODUCT
 
 _EXTREMA = {"amax": True, "max": True, "amin": False, "min": False}
+_HASHING = 12  # an entry takes as long as multiplying so many features
 
 
 def product(
@@ -28,7 +32,7 @@ def product(
         return None
     if rest or options:
         raise Decline("it has further arguments")
-    return _multiplied(matrix, _checked(matrix, x, takes_vectors, masks_gradient), "sum")
+    return _summed(matrix, _checked(matrix, x, takes_vectors), masks_gradient)
 
 
 def sparse_mm(
@@ -36,11 +40,11 @@ def sparse_mm(
 ) -> Answer | None:
     if reduce is None or rest or options or not _is_sparse(matrix):
         return product(matrix, x, *rest, takes_vectors=False, masks_gradient=True, **options)
-    x = _checked(matrix, x, takes_vectors=False, masks_gradient=True)
+    x = _checked(matrix, x, takes_vectors=False)
     if matrix.layout != torch.sparse_csr or reduce not in ("sum", "mean", *_EXTREMA):
         raise Decline(f"torch has no {reduce} for this layout")
     if reduce not in _EXTREMA:
-        return _multiplied(matrix, x, str(reduce))
+        return _reduced(matrix, x, str(reduce))
     with scope.declining_bad_graphs():
         graph, values = graphs.of_sparse(matrix)
     out, _ = extremum(graph, matrix.col_indices(), values, x, _EXTREMA[str(reduce)])
@@ -52,24 +56,32 @@ def addmm(
     matrix: object = None,
     x: object = None,
     *rest: object,
-    beta: object = 1,
-    alpha: object = 1,
+    beta: Any = 1,
+    alpha: Any = 1,
     masks_gradient: bool = False,
     **options: object,
 ) -> Answer | None:
     if not _is_sparse(matrix):
         return None
-    x = _checked(matrix, x, False, masks_gradient)
-    if rest or options or not (isinstance(beta, int | float) and isinstance(alpha, int | float)):
+    x = _checked(matrix, x, takes_vectors=False)
+    if rest or options or not {type(beta), type(alpha)} <= {int, float}:
         raise Decline("it has further arguments")
     shape = matrix.shape[0], x.shape[1]
     if not (is_dense(term) and term.dtype == x.dtype and term.shape in (shape, shape[1:])):
         raise Decline("the term to add is not a dense matrix or row that fits")
     if alpha == 0 or beta == 0:
         raise Decline("alpha or beta is 0")
-    out, by = _multiplied(matrix, x, "sum")
+    out, by = _summed(matrix, x, masks_gradient)
     assert isinstance(out, Tensor)
     return Answer((out if alpha == 1 else out.mul_(alpha)).add_(term, alpha=beta), by)
+
+
+def linear(
+    x: object = None, weight: object = None, bias: object = None, *rest: object, **options: object
+) -> Answer | None:
+    if rest or options or not (_is_sparse(x) and is_dense(weight) and weight.dim() == 2):
+        return None
+    return product(x, weight.t()) if bias is None else addmm(bias, x, weight.t())
 
 
 def extremum(
@@ -95,36 +107,60 @@ def _is_sparse(matrix: object) -> TypeGuard[Tensor]:
     return is_plain_tensor(matrix) and matrix.layout != torch.strided
 
 
-def _checked(matrix: Tensor, x: object, takes_vectors: bool, masks_gradient: bool) -> Tensor:
+def _checked(matrix: Tensor, x: object, takes_vectors: bool) -> Tensor:
     if not graphs.is_matrix(matrix):
         raise Decline("the left operand is not a COO, CSR or CSC matrix on the CPU")
     x = checked_operand(x, matrix.shape[1], (1, 2) if takes_vectors else (2,))
     if x.dtype != matrix.dtype:
         raise Decline("the operands differ in dtype")
-    if varies(matrix):
-        is_masked = masks_gradient or subclasses.masks_its_gradient(matrix)
-        if not is_masked or matrix.layout == torch.sparse_csc:
-            raise Decline("torch gives the sparse operand a dense gradient")
+    if varies(matrix) and matrix.layout == torch.sparse_csc:
+        raise Decline("the sparse operand is in CSC, and needs a gradient")
     return x
 
 
-def _multiplied(matrix: Tensor, x: Tensor, reduce: str) -> Answer:
+def _summed(matrix: Tensor, x: Tensor, masks_gradient: bool) -> Answer:
+    """torch.sparse gives the matrix a gradient only at its entries, and torch a dense one."""
+    if not varies(matrix):
+        return _reduced(matrix, x, "sum")
+    if not (x.dim() == 2 and (masks_gradient or subclasses.masks_its_gradient(matrix))):
+        raise Decline("torch gives the sparse operand a dense gradient")
+    with scope.declining_bad_graphs():
+        graph, values = graphs.of_sparse(matrix)
+    out = learned_product(graph.edges, matrix, values.detach(), x, masks_gradient)
+    return Answer(out, "the product along the edges")
+
+
+def _reduced(matrix: Tensor, x: Tensor, reduce: str) -> Answer:
     with scope.declining_bad_graphs():
         graph, values = graphs.of_sparse(matrix)
     storage = graph.matrix(values, graphs.width_of(x), reduce, scope.compression())
     return Answer(storage.multiply(x, reduce), graphs.described(storage))
 
 
-_NEVER = 2**63  # is the first argument dense
-_with_vectors = partial(product, takes_vectors=True)
+def _size(matrix: object = None, x: Any = None, *_: object, axis: int = -1) -> int:
+    if not (_is_sparse(matrix) and isinstance(x, Tensor)) or matrix.is_mkldnn or x.is_nested:
+        return 0
+    entries, width = subclasses.stored_entries(matrix), x.shape[axis] if x.dim() > 1 else 1
+    if matrix.layout is torch.sparse_csr and not (varies(x) or varies(matrix)):
+        # Stock is quick here, with nothing to sort or transpose, and hashing the matrix counts.
+        return entries * max(0, width - _HASHING) // 4
+    return SPARSE_PRODUCT.measure(entries, width)
+
+
+def _known(name: str, substitution: Substitution, skipped: int = 0) -> Known:
+    size = (lambda *args: _size(*args[skipped:])) if skipped else _size
+    return Known(name, substitution, SPARSE_PRODUCT, size)
+
+
 SUBSTITUTIONS = {
-    torch.mm: Known("mm or spmm", product, _NEVER),  # torch reports both as mm
-    Tensor.mm: Known("mm or spmm", product, _NEVER),
-    torch.matmul: Known("matmul", _with_vectors, _NEVER),
-    Tensor.matmul: Known("matmul", _with_vectors, _NEVER),
-    Tensor.__matmul__: Known("matmul", _with_vectors, _NEVER),
-    torch.sparse.mm: Known("sparse.mm", sparse_mm, _NEVER),
-    torch.addmm: Known("addmm", addmm),
-    Tensor.addmm: Known("addmm", addmm),
-    torch.sparse.addmm: Known("sparse.addmm", partial(addmm, masks_gradient=True)),
+    # torch reports spmm as mm.
+    **dict.fromkeys([torch.mm, Tensor.mm], _known("mm or spmm", product)),
+    **dict.fromkeys(
+        [torch.matmul, Tensor.matmul, Tensor.__matmul__],
+        _known("matmul", partial(product, takes_vectors=True)),
+    ),
+    **dict.fromkeys([torch.addmm, Tensor.addmm], _known("addmm", addmm, skipped=1)),
+    torch.sparse.mm: _known("sparse.mm", sparse_mm),
+    torch.sparse.addmm: _known("sparse.addmm", partial(addmm, masks_gradient=True), skipped=1),
+    functional.linear: Known("linear", linear, SPARSE_PRODUCT, partial(_size, axis=0)),
 }

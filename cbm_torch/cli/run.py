@@ -40,7 +40,7 @@ def _switch_on(stack: ExitStack, report: bool) -> None:
     from cbm_torch._accelerate import accelerated
 
     record = stack.enter_context(accelerated())
-    if report:
+    if report:  # or nobody holds the record, and none is kept
         stack.callback(print, record, file=sys.stderr)
 
 

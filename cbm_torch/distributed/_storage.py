@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from cbm_torch._compat.autograd import with_memory
 from cbm_torch._compat.modes import Context, varies
 from cbm_torch._core.types import DTYPES, OptTensor, Shape
 from cbm_torch._matrices.base import Storage, check_operand
@@ -134,7 +135,10 @@ class ShardedStorage(Storage):
 
 
 class _Product(torch.autograd.Function):
-    """The scales that it is given take the place of the matrix's own."""
+    """The scales that it is given take the place of the matrix's own.
+
+    It is no `Operator`, as every rank must join the exchange, even with an undefined gradient.
+    """
 
     @staticmethod
     def forward(
@@ -146,4 +150,5 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Context, grad: Tensor) -> tuple[OptTensor, ...]:
-        return ctx.matrix.with_scales(*ctx.saved_tensors).T @ grad, None, None, None
+        transposed = ctx.matrix.with_scales(*ctx.saved_tensors).T
+        return transposed @ with_memory(grad.to_dense()), None, None, None

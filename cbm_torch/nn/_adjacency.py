@@ -15,7 +15,6 @@ from cbm_torch._compat.modes import (
     is_eager,
     is_plain_tensor,
     is_traced,
-    unrecorded,
     varies,
 )
 from cbm_torch._core import csr
@@ -63,21 +62,6 @@ class Adjacency(NamedTuple):
         if self.loops is None:
             return out
         return with_loops(out, self.loops, x, (self.loops != 0) | varies(self.loops))
-
-    def for_pyg(self, like: Tensor, reverse: bool, sparse: bool) -> tuple[Tensor, OptTensor]:
-        """The same as PyG would have cached it: `edge_index` and weights, or a sparse `adj_t`."""
-        with unrecorded():
-            edge_index, weight = edges_of(self.storage)
-            weight = torch.ones(edge_index.shape[1]) if weight is None else weight
-            if self.loops is not None:
-                nodes = self.loops.nonzero()[:, 0]
-                edge_index = torch.cat([edge_index, nodes.expand(2, -1)], 1)
-                weight = torch.cat([weight, self.loops[nodes]])
-            edge_index, weight = edge_index.to(like.device), weight.to(like.device, like.dtype)
-            if not sparse:
-                return edge_index.flip(0) if reverse else edge_index, weight
-            cells = edge_index.flip(0), weight, self.storage.shape
-            return torch.sparse_coo_tensor(*cells, check_invariants=False).to_sparse_csr(), None
 
 
 def sources(x: Features) -> Tensor:

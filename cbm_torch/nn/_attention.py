@@ -4,6 +4,7 @@ Everything that could make one decline is checked before it calls any of the lay
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch.nn import functional
 from torch_geometric.utils import add_self_loops, remove_self_loops
 
 from cbm_torch._compat import pyg_edits
+from cbm_torch._compat.autograd import unsafe_view
 from cbm_torch._compat.ties import DRAWING
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
@@ -25,6 +27,7 @@ from cbm_torch.nn._adjacency import Features, Size
 from cbm_torch.nn._checks import both_sides, checked_edges
 
 _FUSED = "fused attention"
+_attend = partial(unwatched, attend)
 
 
 def gat(
@@ -57,11 +60,8 @@ def gat(
     if edge_attr is not None and layer.lin_edge is not None:
         attributes = layer.lin_edge(edge_attr.view(-1, 1) if edge_attr.dim() == 1 else edge_attr)
         extra = (attributes.view(shape) * layer.att_edge).sum(-1).expand(edges.numbers, -1)
-    with unwatched():
-        ends = (values * layer.att_src).sum(-1), (others * layer.att_dst).sum(-1)
-        out = attend(
-            edges, values, Score.ADDED, *ends, extra, slope=layer.negative_slope, dropout=dropout
-        )
+    ends = (values * layer.att_src).sum(-1), (others * layer.att_dst).sum(-1), extra
+    out = _attend(edges, values, Score.ADDED, *ends, slope=layer.negative_slope, dropout=dropout)
     return Answer(_finished(layer, out, residual, layer.bias), _FUSED)
 
 
@@ -80,9 +80,8 @@ def gatv2(
     values = layer.lin_l(senders).view(shape)
     is_shared = layer.share_weights and isinstance(x, Tensor)
     others = values if is_shared else layer.lin_r(receivers).view(shape)
-    with unwatched():
-        ends = values, others, layer.att[0]
-        out = attend(edges, values, Score.MIXED, *ends, slope=layer.negative_slope, dropout=dropout)
+    ends = values, others, layer.att[0]
+    out = _attend(edges, values, Score.MIXED, *ends, slope=layer.negative_slope, dropout=dropout)
     return Answer(_finished(layer, out, residual, layer.bias), _FUSED)
 
 
@@ -99,8 +98,7 @@ def transformer(
     shape = -1, layer.heads, layer.out_channels
     queries = layer.lin_query(receivers).view(shape) / math.sqrt(layer.out_channels)
     keys, values = layer.lin_key(senders).view(shape), layer.lin_value(senders).view(shape)
-    with unwatched():
-        out = attend(edges, values, Score.DOT, keys, queries, dropout=dropout)
+    out = _attend(edges, values, Score.DOT, keys, queries, dropout=dropout)
     own = layer.lin_skip(receivers) if layer.root_weight else None
     if own is None or layer.lin_beta is None:
         return Answer(_finished(layer, out, own), _FUSED)
@@ -118,8 +116,8 @@ def agnn(layer: pyg.AGNNConv, x: Tensor, edge_index: Tensor) -> Answer:
         raise Decline("its beta is not one number of the features' type")
     directions = functional.normalize(x, p=2.0, dim=-1)[:, None]
     values = graphs.kept_apart(plain(x), layer.beta, "sum")[:, None]
-    out = attend(edges, values, Score.DOT, directions, layer.beta * directions)
-    return Answer(out[:, 0].clone(), _FUSED)
+    out = _attend(edges, values, Score.DOT, directions, layer.beta * directions)
+    return Answer(unsafe_view(out, x.shape), _FUSED)
 
 
 def _require_no_vectors(*edge_features: object) -> None:
@@ -145,17 +143,16 @@ def _edges(
     """Numbered as PyG orders them, since dropout's mask follows that order."""
     if pyg_edits.reduction_of(layer) != "sum" or pyg_edits.has_own_edge_updater(layer):
         raise Decline("it does not score and add up as PyG's does")
-    with unwatched(), declining_bad_graphs():
+    with declining_bad_graphs():
         columns, rows = checked_edges(layer, edge_index, (len(senders), len(receivers))).unbind()
         prepare = graphs.with_renewed_loops if loops else graphs.of_pairs
-        return prepare(rows, columns, (len(receivers), len(senders))).edges
+        return unwatched(prepare, rows, columns, (len(receivers), len(senders))).edges
 
 
 def _finished(
     layer: pyg.GATConv | pyg.GATv2Conv | pyg.TransformerConv, heads: Tensor, *terms: OptTensor
 ) -> Tensor:
-    out = joined = heads.flatten(1) if layer.concat else heads.mean(dim=1)
+    out = heads.flatten(1) if layer.concat else heads.mean(dim=1)
     for term in terms:
         out = out if term is None else out + term
-    # The operator keeps its result for the backward pass, and the caller may overwrite this one.
-    return out.clone() if out is joined and layer.concat and out.requires_grad else out
+    return out

@@ -42,7 +42,8 @@ def graph_layers(model: Module) -> dict[str, MessagePassing]:
 
 def convert(layer: MessagePassing, compression: Compression) -> bool:
     """Returns whether the layer is now one of ours, which needs no watching."""
-    if type(layer) in REPLACEMENTS and _obstacle_if_converted(layer) is None:
+    is_possible = type(layer) in REPLACEMENTS and WATCHING.hold() and LAYERS.hold()
+    if is_possible and _edit_of(layer) is None:
         pyg_templates.convert(layer, REPLACEMENTS[type(layer)])
     if isinstance(layer, CompressedLayer):
         layer.compress_with(*compression)
@@ -64,9 +65,9 @@ def obstacle(layer: MessagePassing) -> str | None:
     return "accelerate() has not been called on it"
 
 
-def _obstacle_if_converted(layer: MessagePassing) -> str | None:
+def _edit_of(layer: MessagePassing) -> str | None:
     trial = object.__new__(REPLACEMENTS[type(layer)])
     trial.__dict__.update(layer.__dict__)
     if getattr(bound := vars(layer).get("propagate"), "__self__", None) is layer:
         vars(trial)["propagate"] = MethodType(bound.__func__, trial)  # type: ignore[union-attr]
-    return trial.obstacle()
+    return trial.edit()

@@ -5,33 +5,40 @@ so PyG skips its normalisation and hands it to `propagate`, which answers with o
 is no such product goes to PyG unchanged, where the general substitutions still watch it. This
 shortcut exists because it skips the normalisation, and takes a compressed adj_t under a compiler.
 
-    forward → _route → _adjacency → PyG's forward → propagate → Adjacency.multiply
+    forward → _run → _route → _adjacency → PyG's forward → propagate → Adjacency.multiply
 """
 
 import copy
+import inspect
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import wraps
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 from torch_geometric.nn import MessagePassing
 
 from cbm_torch._compat import pyg_edits, pyg_sources, pyg_templates
+from cbm_torch._compat.methods import original
 from cbm_torch._compat.modes import (
     is_plain_tensor,
     is_recording_portably,
     is_traced,
+    is_tracing,
     lasting_tensors,
     unrecorded,
     varies,
 )
-from cbm_torch._compat.ties import LAYERS, WATCHING
+from cbm_torch._compat.ties import LAYERS, WATCHING, warn_of
+from cbm_torch._core.errors import InvalidTypeError, InvalidValueError
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._matrices.public import Matrix
-from cbm_torch._substitute import graphs, scope
+from cbm_torch._substitute import graphs, modules, scope, thresholds
 from cbm_torch._substitute.deferred import Deferred, plain
-from cbm_torch._substitute.mode import unwatched, watched
+from cbm_torch._substitute.mode import unwatched
 from cbm_torch.adj_t import CompressedTensor
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.nn._adjacency import (
@@ -45,6 +52,7 @@ from cbm_torch.nn._adjacency import (
     from_sparse,
     sources,
 )
+from cbm_torch.nn._cache import CachedGraph
 
 Graph = Tensor | Matrix  # or torch_sparse's SparseTensor, which is left to PyG
 
@@ -62,15 +70,20 @@ class CompressedLayer(pyg_templates.OwnPropagate):
     """Comes before a PyG layer among the bases, and makes it multiply through our kernel."""
 
     _fault: ClassVar[str | None] = None  # a broken tie, found early, as a compiler could not
+    _is_ours: ClassVar[bool]  # or a user's subclass
     _stock_steps: ClassVar[pyg_edits.Methods]
     _takes_weights: ClassVar[bool] = True
+    # Of the graph, its weights and its size, those that PyG's `forward` takes.
+    _graph_arguments: ClassVar[slice] = slice(0, 2)
     # The method and `subtract`, as a plain tuple, so that a pickled layer names no private class.
     _compression: scope.Compression = scope.DEFAULT
     _has_own_compression = False
-    _cached_edge_index: Any
+    _threshold: ClassVar[thresholds.Threshold] = thresholds.LAYER
+    _cached_edge_index: Any = None
 
     def __init_subclass__(cls, stock: type[MessagePassing] | None = None, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
+        cls._is_ours = cls.__module__.startswith("cbm_torch.")
         if stock is not None:
             cls.stock = stock
             originals = pyg_edits.layer_methods(stock)
@@ -81,22 +94,44 @@ class CompressedLayer(pyg_templates.OwnPropagate):
             cls._stock_steps = originals | own
             if stock is not MessagePassing:
                 cls._fault = WATCHING.fault or LAYERS.fault or pyg_sources.of_layer(stock).fault
+            if cls._fault:  # PyG's code is new to us, so none of it is repeated
+                for name in own:
+                    delattr(cls, name)
+                cls._stock_steps, cls.forward = originals, _expanding(stock.forward)  # type: ignore[method-assign]
 
     def propagate(self, edge_index: Any, size: Any = None, **kwargs: Any) -> Tensor:
-        if isinstance(edge_index, Adjacency):
-            with unwatched():
-                x, weights = plain(sources(kwargs["x"])), edge_index.learned_weights
-                x = x if is_traced() else graphs.kept_apart(x, weights, self._reduce)
-                return edge_index.multiply(x, self._reduce)
+        if type(edge_index) is Adjacency:
+            return unwatched(self._multiply, edge_index, sources(kwargs["x"]))
         # The one that PyG generated for its class is quicker, but knows only that class's steps.
-        is_general = self.explain or self.decomposed_layers > 1 or not self._is_ours()
-        owner = MessagePassing if is_general else self.stock
-        with watched(self._chosen_compression):
-            return owner.propagate(self, edge_index, size=size, **kwargs)
+        is_general = self.explain or self.decomposed_layers > 1 or not self._is_ours
+        propagate = (MessagePassing if is_general else self.stock).propagate
+        is_idle = is_compiling() or is_tracing() or scope.is_idle()
+        if is_idle or self._is_small(kwargs.get("x"), edge_index):
+            return propagate(self, edge_index, size=size, **kwargs)
+        return modules.call_part(
+            self._compression, propagate, self, edge_index, size=size, **kwargs
+        )
+
+    def _multiply(self, adjacency: Adjacency, x: Tensor) -> Tensor:
+        x = plain(x)
+        x = x if is_traced() else graphs.kept_apart(x, adjacency.learned_weights, self._reduce)
+        return adjacency.multiply(x, self._reduce)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if isinstance(cached := state.get("_cached_edge_index"), CachedGraph):
+            state["_cached_edge_index"] = cached.stored()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if (cached := self._cached_edge_index) and isinstance(cached[0], Matrix):
+            # Release 0.1 did not store which way the graph came.
+            self._cached_edge_index = CachedGraph(*cached[:2], *cached[2:] or [self._reverses])
 
     def __prepare_scriptable__(self) -> MessagePassing:
         """TorchScript gets PyG's layer, with the same parameters."""
-        if not self._is_ours():
+        if not self._is_ours:
             return pyg_templates.scriptable(self)
         warnings.warn(
             "TorchScript cannot run the compressed product, and puts PyG's layer into the "
@@ -104,8 +139,8 @@ class CompressedLayer(pyg_templates.OwnPropagate):
             stacklevel=2,
         )
         twin = pyg_templates.as_instance_of(self.stock, self)
-        if self._cached_adjacency() is not None:
-            vars(twin)["_cached_edge_index"] = None
+        if isinstance(cached := self._cached_edge_index, CachedGraph):
+            vars(twin)["_cached_edge_index"] = cached.stored() if cached.is_edited else None
         return twin
 
     def compress_with(self, method: str, subtract: bool | None) -> None:
@@ -114,9 +149,10 @@ class CompressedLayer(pyg_templates.OwnPropagate):
 
     def obstacle(self) -> str | None:
         """What keeps this layer's propagation from being a product with a fixed matrix."""
-        return self._fault or pyg_edits.edit_of(
-            self, self.stock, self._stock_steps, CompressedLayer.propagate
-        )
+        return self._fault or self.edit()
+
+    def edit(self) -> str | None:
+        return pyg_edits.edit_of(self, self.stock, self._stock_steps, CompressedLayer.propagate)
 
     def _normalization(self) -> tuple[bool, int]:
         """Whether PyG's layer normalises its graph, and the weight of the loops that it adds."""
@@ -126,20 +162,46 @@ class CompressedLayer(pyg_templates.OwnPropagate):
         """The width of PyG's messages."""
         return x.shape[-1]
 
-    def _route(
-        self, x: Features, graph: Graph, edge_weight: OptTensor = None, size: Size = None
-    ) -> Route:
+    def _is_small(self, features: Any, graph: Any) -> bool:
+        """Whether PyG is quicker. Only a plain edge list is safe with PyG if it is malformed."""
+        x = features[0] if type(features) is tuple and features else features
+        if type(graph) is not Tensor or graph.dtype is not torch.int64 or not isinstance(x, Tensor):
+            return False
+        if x.is_nested or x.ndim != 2 or self.__dict__.get("cached"):
+            return False
+        return (least := self._threshold).measure(graph.numel() // 2, self._width(x)) < least.size
+
+    def _run(self, x: Any, graph: Graph, weight: OptTensor, size: Size, *others: Tensor) -> Tensor:
+        """`others` are the arguments between x and the graph."""
+        if is_compiling() or is_tracing() or not self._is_small(x, graph):
+            return self._forward(unwatched(self._route, x, graph, weight, size), x, *others)
+        try:
+            arguments: Any = (graph, weight, size)[self._graph_arguments]
+            return original(self.stock.forward)(self, x, *others, *arguments)
+        except (IndexError, RuntimeError, ValueError):
+            self._route(x, graph, weight, size)  # raises our error, if the graph is at fault
+            raise
+
+    def _forward(self, route: Route, x: Any, *others: Tensor) -> Tensor:
+        arguments: Any = (route.graph, route.edge_weight, route.size)[self._graph_arguments]
+        return original(self.stock.forward)(route.layer, x, *others, *arguments)
+
+    def _route(self, x: Features, graph: Graph, edge_weight: OptTensor, size: Size) -> Route:
         if isinstance(graph, CompressedTensor):
             graph = graph.matrix
-        with unwatched():
+        try:
             adjacency = (
                 self._adjacency(x, graph, edge_weight, size) if self._is_product(x) else None
             )
-            if adjacency is None:
-                return self._route_to_pyg(sources(x), graph, edge_weight, size)
-            if not is_traced():
-                scope.note(self.stock.__name__, graphs.described(adjacency.storage), answered=True)
-            return Route(self, adjacency)
+        except TypeError as error:
+            raise InvalidTypeError(*error.args) from None
+        except ValueError as error:
+            raise InvalidValueError(*error.args) from None
+        if adjacency is None:
+            return self._route_to_pyg(sources(x), graph, edge_weight, size)
+        if not is_traced():
+            scope.note(self.stock.__name__, graphs.described(adjacency.storage), answered=True)
+        return Route(self, adjacency)
 
     def _is_product(self, features: Features) -> bool:
         x = sources(features)
@@ -160,26 +222,21 @@ class CompressedLayer(pyg_templates.OwnPropagate):
         self, x: Features, graph: Graph, edge_weight: OptTensor, size: Size
     ) -> Adjacency | None:
         normalize, loop_weight = self._normalization()
-        lasting = normalize and hasattr(self, "_cached_edge_index") and bool(self.cached)
+        lasting = normalize and "_cached_edge_index" in self.__dict__ and bool(self.cached)
         width = self._width(sources(x)) * sources(x).shape[:-2].numel()
-        compression = (
-            scope.DEFAULT if is_traced() else self._chosen_compression or scope.compression()
-        )
+        is_chosen = is_traced() or self._compression != scope.DEFAULT
+        compression = self._compression if is_chosen else scope.compression()
         form = Form(
             normalize, loop_weight, self._reverses, self._reduce, lasting, compression, width
         )
-        if normalize and getattr(self, "_cached_edge_index", None) is not None:
-            if (cached := self._cached_adjacency()) is not None:
-                return cached if self._still_suits(cached) else None
+        if normalize and self._cached_edge_index is not None:
+            if (cached := self._cached_graph()) is not None:
+                return cached.adjacency if self._still_suits(cached) else None
             # PyG cached this graph itself, already normalised.
             graph, edge_weight = self._cached_edge_index
             form = form._replace(normalize=False, loop_weight=0, lasting=True)
         if isinstance(graph, Matrix):
-            if edge_weight is not None:
-                raise ValueError(
-                    "edge_weight cannot go with a compressed adj_t, which has no order of edges; "
-                    "pass edge_index, or put the weights in the matrix"
-                )
+            _require_no_weights(edge_weight)
             lasting = lasting and not (varies(graph.storage.left) or varies(graph.storage.right))
             with lasting_tensors() if lasting and not is_traced() else nullcontext():
                 adjacency: Adjacency | None = from_compressed(graph.storage, form)
@@ -194,8 +251,8 @@ class CompressedLayer(pyg_templates.OwnPropagate):
             return None
         if lasting and not torch.compiler.is_exporting():
             kind = type(graph) if isinstance(graph, Matrix) else CompressedMatrix
-            origin = form.reverse, _is_sparse(graph)
-            self._cached_edge_index = kind(adjacency.storage), adjacency.loops, *origin
+            origin = form.reverse, _is_sparse(graph), sources(x).dtype
+            self._cached_edge_index = CachedGraph(kind(adjacency.storage), adjacency.loops, *origin)
         return adjacency
 
     def _route_to_pyg(self, x: Tensor, graph: Graph, edge_weight: OptTensor, size: Size) -> Route:
@@ -209,42 +266,24 @@ class CompressedLayer(pyg_templates.OwnPropagate):
             edge_weight = None if edge_weight is None else edge_weight.to(x)
         elif isinstance(graph, Tensor) and graph.dtype == torch.int32 and not _is_sparse(graph):
             graph = graph.long()  # PyG on torch 2.13 gets wrong gradients from int32
-        if (cached := self._cached_adjacency()) is None:
+        if (cached := self._cached_graph()) is None:
             return Route(self, graph, edge_weight, size)
         # PyG must find its own kind of cache, on a copy, as other threads may be using this layer.
         twin = copy.copy(self)
         twin.cached, twin.propagate = False, self.propagate  # type: ignore[assignment,method-assign]
         # An explanation's masks follow the order of the edges that were passed.
-        twin._cached_edge_index = (
-            None if self.explain else cached.for_pyg(x, *self._cached_origin())
-        )
+        twin._cached_edge_index = None if self.explain else cached.for_pyg(x.dtype, x.device)
         return Route(twin, graph, edge_weight, size)
 
-    def _cached_adjacency(self) -> Adjacency | None:
-        # It lives where PyG keeps its own, so that whatever clears one clears the other, and as a
-        # plain tuple, so that a pickled layer names no private class.
-        cached = getattr(self, "_cached_edge_index", None)
-        is_ours = cached and isinstance(cached[0], Matrix)
-        return Adjacency(cached[0].storage, cached[1]) if cached and is_ours else None
+    def _cached_graph(self) -> CachedGraph | None:
+        cached = self._cached_edge_index
+        return cached if isinstance(cached, CachedGraph) and not cached.is_edited else None
 
-    def _cached_origin(self) -> tuple[bool, bool]:
-        """Whether the cached graph came with the flow reversed, and whether as a sparse tensor."""
-        return self._cached_edge_index[2:] or (self._reverses, False)
-
-    def _still_suits(self, cached: Adjacency) -> bool:
+    def _still_suits(self, cached: CachedGraph) -> bool:
         """The layer's settings may have changed since it cached its graph."""
-        reverse, was_sparse = self._cached_origin()
-        if reverse != self._reverses or (was_sparse and not self.fuse):
+        if cached.reverse != self._reverses or (cached.is_sparse and not self.fuse):
             return False
-        return self._reduce == "sum" or (cached.loops is None and not was_sparse)
-
-    def _is_ours(self) -> bool:
-        return type(self).__module__.startswith("cbm_torch.")
-
-    @property
-    def _chosen_compression(self) -> scope.Compression | None:
-        """None leaves the choice to an `accelerated()` around the layer."""
-        return None if self._compression == scope.DEFAULT else self._compression
+        return self._reduce == "sum" or (cached.loops is None and not cached.is_sparse)
 
     @property
     def _reduce(self) -> str:
@@ -256,6 +295,38 @@ class CompressedLayer(pyg_templates.OwnPropagate):
 
 
 pyg_templates.keep_propagate(CompressedLayer)
+
+
+def _require_no_weights(edge_weight: OptTensor) -> None:
+    if edge_weight is not None:
+        raise ValueError(
+            "edge_weight cannot go with a compressed adj_t, which has no order of edges; "
+            "pass edge_index, or put the weights in the matrix"
+        )
+
+
+def _expanding(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Gives a `forward` that we do not know a compressed adj_t in a form that it takes."""
+
+    @wraps(forward)
+    def expanding(layer: CompressedLayer, *args: object, **kwargs: object) -> Tensor:
+        if not is_traced():
+            warn_of(str(layer._fault))
+        if not any(isinstance(v, Matrix | CompressedTensor) for v in (*args, *kwargs.values())):
+            return forward(layer, *args, **kwargs)
+        call = inspect.signature(forward).bind(layer, *args, **kwargs)
+        x, graph = sources(call.arguments["x"]), call.arguments["edge_index"]
+        graph = graph.matrix if isinstance(graph, CompressedTensor) else graph
+        _require_no_weights(call.arguments.get("edge_weight"))
+        if graph.storage.has_weights and not layer._takes_weights:
+            call.arguments["edge_index"] = CompressedTensor(graph)
+        else:
+            _, edges, weight, size = layer._route_to_pyg(x, graph, None, None)
+            given = {"edge_index": edges, "edge_weight": weight, "size": size}
+            call.arguments.update({name: v for name, v in given.items() if v is not None})
+        return forward(*call.args, **call.kwargs)
+
+    return expanding
 
 
 def _is_sparse(graph: object) -> bool:

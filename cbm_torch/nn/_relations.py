@@ -20,6 +20,7 @@ from cbm_torch._ops.segments import segment_product
 from cbm_torch._ops.weighted import weighted_product
 from cbm_torch._substitute import cache
 from cbm_torch._substitute.deferred import plain
+from cbm_torch._substitute.graphs import kept_apart
 from cbm_torch._substitute.messages import is_in_range
 from cbm_torch._substitute.mode import unwatched
 from cbm_torch._substitute.scope import Answer, Decline, declining_bad_graphs
@@ -67,20 +68,22 @@ def rgcn(layer: pyg.RGCNConv, x: object, edge_index: Tensor, edge_type: OptTenso
     weight = _weight(layer)
     if reduce != "sum" and senders is not None and _merges_relations(layer, edge_type):
         raise Decline(f"with pyg-lib, PyG takes one {reduce} over all relations")
-    with unwatched():
-        with declining_bad_graphs():
-            pairs = _pairs(
-                edge_index, edge_type, size, layer.num_relations, by_type=senders is None
-            )
-        if senders is None:  # a node's features are its own row of each relation's weight
-            sent = ListedStorage(pairs.gather, None).multiply(weight.flatten(0, 1), reduce)
-        else:
-            gathered = ListedStorage(pairs.gather, None).multiply(senders, reduce)
-            sent = segment_product(gathered, weight, pairs.lengths)
-        out = weighted_product(pairs.collect, None, sent)
+    with declining_bad_graphs():
+        pairs = unwatched(_pairs, edge_index, edge_type, size, layer.num_relations, senders is None)
+    out = unwatched(_convolve, pairs, senders, weight, reduce)
     if layer.root is not None:
         out = out + (layer.root if receivers is None else receivers @ layer.root)
     return Answer(out if layer.bias is None else out + layer.bias, "products by relation")
+
+
+def _convolve(pairs: Pairs, x: OptTensor, weight: Tensor, reduce: str) -> Tensor:
+    gather = ListedStorage(pairs.gather, None)
+    if x is None:  # a node's features are its own row of each relation's weight
+        sent = gather.multiply(weight.flatten(0, 1), reduce)
+    else:
+        gathered = gather.multiply(kept_apart(x, None, reduce), reduce)
+        sent = segment_product(gathered, weight, pairs.lengths)
+    return weighted_product(pairs.collect, None, sent)
 
 
 def _merges_relations(layer: pyg.RGCNConv, edge_type: Tensor) -> bool:

@@ -1,14 +1,19 @@
 """PyG's layers whose whole `forward` has a quicker way, wherever substitutions are in force."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
+import torch
 import torch_geometric.nn as pyg
+from torch import Tensor
 from torch.nn.utils import parametrize
 
-from cbm_torch._compat import pyg_edits, pyg_forwards, pyg_sources
-from cbm_torch._compat.ties import LAYERS
-from cbm_torch._substitute.mode import offer
+from cbm_torch._compat import methods, pyg_edits, pyg_sources, subclasses
+from cbm_torch._compat.modes import is_traced
+from cbm_torch._compat.ties import LAYERS, warn_of
+from cbm_torch._substitute import mode, scope, thresholds
+from cbm_torch._substitute.deferred import size_of_features
 from cbm_torch._substitute.scope import (
     Answer,
     Decline,
@@ -17,10 +22,15 @@ from cbm_torch._substitute.scope import (
     declining_bad_graphs,
     require,
 )
+from cbm_torch.adj_t import CompressedTensor
 from cbm_torch.nn import _attention, _relations
 from cbm_torch.nn._convert import REPLACEMENTS
 from cbm_torch.nn._layer import CompressedLayer, Route
 
+_EDGES_PER_RELATION = 200  # PyG's loop takes as long for each relation as for so many edges
+_UNCOUNTED = 2**40  # the size of a graph that is compressed, or of another library
+# These send their features after their weight, and the others before it.
+_TRANSFORMING = pyg.GCNConv, pyg.GATConv, pyg.GATv2Conv, pyg.TransformerConv, pyg.RGCNConv
 _FORWARDS: dict[type[pyg.MessagePassing], Substitution] = {
     pyg.GATConv: _attention.gat,
     pyg.GATv2Conv: _attention.gatv2,
@@ -61,6 +71,7 @@ def _as_converted(ours: type[CompressedLayer]) -> Substitution:
 
     def substitution(layer: pyg.MessagePassing, *args: object, **kwargs: object) -> Answer | None:
         if ours._fault:
+            warn_of(ours._fault)
             raise Decline(ours._fault)
         if type(layer) is not ours.stock or getattr(layer, "cached", False):
             return None
@@ -73,16 +84,49 @@ def _as_converted(ours: type[CompressedLayer]) -> Substitution:
     return substitution
 
 
-def _register(stock: type[pyg.MessagePassing], substitution: Substitution) -> None:
-    known = Known(stock.__name__, substitution)
+def _size(threshold: thresholds.Threshold, layer: pyg.MessagePassing, x: Any, graph: object) -> int:
+    x = x[0] if isinstance(x, tuple | list) and x else x
+    width = x.shape[-1] if size_of_features(x) > 1 else 1
+    if isinstance(layer, _TRANSFORMING):
+        width = layer.out_channels * getattr(layer, "heads", 1)
+    if not isinstance(graph, Tensor) or isinstance(graph, CompressedTensor):
+        return _UNCOUNTED
+    is_list = graph.layout is torch.strided
+    edges = (
+        subclasses.ask(Tensor.numel, [graph], {}) // 2
+        if is_list
+        else subclasses.stored_entries(graph)
+    )
+    edges += _EDGES_PER_RELATION * getattr(layer, "num_relations", 0)
+    return threshold.measure(edges, width)
 
-    def shortcut(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Answer | None:
-        return offer(known, args, kwargs)
 
-    pyg_forwards.register(stock, shortcut)
+def _register(
+    stock: type[pyg.MessagePassing], substitution: Substitution, threshold: thresholds.Threshold
+) -> None:
+    known = Known(stock.__name__, substitution, threshold)
+
+    def shortcut(forward: Callable[..., Any], layer: Any, args: tuple, kwargs: dict) -> object:
+        if mode.is_on() and not (is_traced() or isinstance(layer, CompressedLayer)):
+            given = *args, *(kwargs.get(name) for name in names[len(args) :])
+            size = mode.unwatched(
+                _size, threshold, layer, given[0], given[names.index("edge_index")]
+            )
+            if size >= threshold.size and (
+                answer := mode.offer(known, size, (layer, *args), kwargs)
+            ):
+                if not answer.by:  # the converted layer has told the record
+                    scope.credit(size, threshold)
+                return answer.value
+        return forward(layer, *args, **kwargs)
+
+    names = list(inspect.signature(stock.forward).parameters)[1:]
+    if "edge_index" in names:
+        methods.wrap(stock, "forward", shortcut)
 
 
 for _stock, _forward in _FORWARDS.items():
-    _register(_stock, _unless_edited(_stock, _forward))
+    _least = thresholds.RELATIONS if _forward is _relations.rgcn else thresholds.ATTENTION
+    _register(_stock, _unless_edited(_stock, _forward), _least)
 for _stock, _ours in REPLACEMENTS.items():
-    _register(_stock, _as_converted(_ours))
+    _register(_stock, _as_converted(_ours), _ours._threshold)

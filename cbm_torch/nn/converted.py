@@ -8,32 +8,33 @@ from torch import Tensor
 
 from cbm_torch._compat import pyg_templates
 from cbm_torch._core.types import OptTensor
+from cbm_torch._substitute import thresholds
 from cbm_torch.nn._adjacency import Features, Size
 from cbm_torch.nn._layer import CompressedLayer, Graph
 
 
 class _Unweighted(CompressedLayer, stock=pyg.MessagePassing):
-    _takes_weights = False
+    _takes_weights, _graph_arguments = False, slice(0, 3, 2)
 
     def forward(self, x: Features, edge_index: Graph, size: Size = None) -> Tensor:
-        route = self._route(x, edge_index, size=size)
-        return self.stock.forward(route.layer, x, route.graph, route.size)
+        return self._run(x, edge_index, None, size)
 
 
 class _Normalizing(CompressedLayer, stock=pyg.MessagePassing):
+    _threshold = thresholds.NORMALIZING_LAYER
+
     def forward(self, x: Tensor, edge_index: Graph, edge_weight: OptTensor = None) -> Tensor:
-        route = self._route(x, edge_index, edge_weight)
-        return self.stock.forward(route.layer, x, route.graph, route.edge_weight)
+        return self._run(x, edge_index, edge_weight, None)
 
     def _normalization(self) -> tuple[bool, int]:
         return bool(self.normalize), int(bool(self.normalize and self.add_self_loops))
 
 
 class SAGEConv(_Unweighted, pyg.SAGEConv, stock=pyg.SAGEConv):
-    def obstacle(self) -> str | None:
+    def edit(self) -> str | None:
         if self.project and self._reverses and not pyg_templates.is_generated(self, self.stock):
             return "against the flow, PyG's general propagate sends features it has not projected"
-        return super().obstacle()
+        return super().edit()
 
 
 class GINConv(_Unweighted, pyg.GINConv, stock=pyg.GINConv):
@@ -41,11 +42,12 @@ class GINConv(_Unweighted, pyg.GINConv, stock=pyg.GINConv):
 
 
 class GraphConv(CompressedLayer, pyg.GraphConv, stock=pyg.GraphConv):
+    _graph_arguments = slice(0, 3)
+
     def forward(
         self, x: Features, edge_index: Graph, edge_weight: OptTensor = None, size: Size = None
     ) -> Tensor:
-        route = self._route(x, edge_index, edge_weight, size)
-        return self.stock.forward(route.layer, x, route.graph, route.edge_weight, route.size)
+        return self._run(x, edge_index, edge_weight, size)
 
 
 class SGConv(_Normalizing, pyg.SGConv, stock=pyg.SGConv):
@@ -59,16 +61,15 @@ class SGConv(_Normalizing, pyg.SGConv, stock=pyg.SGConv):
 
 
 class APPNP(_Normalizing, pyg.APPNP, stock=pyg.APPNP):
-    def obstacle(self) -> str | None:
-        return "it drops edges" if self.dropout > 0 else super().obstacle()
+    def edit(self) -> str | None:
+        return "it drops edges" if self.dropout > 0 else super().edit()
 
 
 class GCN2Conv(_Normalizing, pyg.GCN2Conv, stock=pyg.GCN2Conv):
     def forward(  # type: ignore[override]
         self, x: Tensor, x_0: Tensor, edge_index: Graph, edge_weight: OptTensor = None
     ) -> Tensor:
-        route = self._route(x, edge_index, edge_weight)
-        return self.stock.forward(route.layer, x, x_0, route.graph, route.edge_weight)
+        return self._run(x, edge_index, edge_weight, None, x_0)
 
 
 class TAGConv(_Normalizing, pyg.TAGConv, stock=pyg.TAGConv):

@@ -10,14 +10,14 @@ from torch_geometric.typing import Adj
 from torch_geometric.utils import spmm
 
 from cbm_torch._compat import pyg_edits
-from cbm_torch._compat.modes import is_plain_tensor
+from cbm_torch._compat.modes import is_plain_tensor, is_traced
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import OptTensor
-from cbm_torch._substitute import dense, scope
+from cbm_torch._substitute import dense, modules, scope, thresholds
 from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.mode import attempt, unwatched, watched
+from cbm_torch._substitute.mode import attempt, unwatched
 from cbm_torch.nn._adjacency import Adjacency
-from cbm_torch.nn._layer import CompressedLayer, Graph
+from cbm_torch.nn._layer import CompressedLayer, Graph, Route
 
 
 class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
@@ -34,6 +34,8 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
     >>> conv(torch.rand(3, 8), torch.tensor([[0, 0, 1], [1, 2, 2]])).shape
     torch.Size([3, 4])
     """
+
+    _threshold = thresholds.NORMALIZING_LAYER
 
     def __init__(
         self,
@@ -57,11 +59,12 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
         self._has_own_compression = self._compression != scope.DEFAULT
 
     def forward(self, x: Tensor, edge_index: Graph, edge_weight: OptTensor = None) -> Tensor:
-        route = self._route(x, edge_index, edge_weight)
-        if isinstance(route.graph, Adjacency):
-            with unwatched():
-                return self._convolve(x, route.graph)
-        return self.stock.forward(route.layer, x, route.graph, route.edge_weight)
+        return self._run(x, edge_index, edge_weight, None)
+
+    def _forward(self, route: Route, x: Tensor, *others: Tensor) -> Tensor:
+        if type(route.graph) is Adjacency:
+            return unwatched(self._convolve, x, route.graph)
+        return super()._forward(route, x)
 
     def message_and_aggregate(self, adj_t: Adj, x: Tensor) -> Tensor:  # type: ignore[override]
         """PyG's path for general weights, widened to batches and half types."""
@@ -81,8 +84,7 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
 
     def _convolve(self, x: Tensor, adjacency: Adjacency) -> Tensor:
         if not self._has_plain_linear(x):
-            with watched(self._chosen_compression):
-                hidden = self.lin(x)
+            hidden = modules.call_part(self._compression, self.lin, x)
             # Under autocast, PyG's edge weights and bias widen the result again.
             for other in (x if self.normalize else None, self.bias):
                 if other is not None:
@@ -94,12 +96,10 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
         return adjacency.multiply(self._linear(x, None), self._reduce, self.bias)
 
     def _linear(self, x: Tensor, bias: OptTensor) -> Tensor:
-        answer = attempt([dense.SUBSTITUTIONS[functional.linear]], (x, self.lin.weight, bias), {})
-        return (
-            functional.linear(x, self.lin.weight, bias)
-            if answer is None
-            else cast(Tensor, answer.value)
-        )
+        operands, known = (x, self.lin.weight, bias), dense.LINEAR
+        is_large = not is_traced() and known.size(*operands) >= known.threshold.size
+        answer = attempt(known, operands, {}) if is_large else None
+        return functional.linear(*operands) if answer is None else cast(Tensor, answer.value)
 
     def _has_plain_linear(self, x: Tensor) -> bool:
         if not (pyg_edits.is_plain_linear(self.lin) and is_plain_tensor(self.lin.weight)):

@@ -26,6 +26,7 @@ for _module in pkgutil.iter_modules(_compat.__path__):  # each adds its own prob
     importlib.import_module(f"{_compat.__name__}.{_module.name}")
 GROUPS = {name: group for name, group in vars(ties).items() if isinstance(group, ties.Ties)}
 BROKEN = "is not as this version of cbm_torch knows it"
+pytestmark = pytest.mark.filterwarnings(f"ignore:.*{BROKEN}")
 
 
 @pytest.fixture
@@ -183,6 +184,9 @@ def is_hidden(path):
     return "geometric" not in path and path.replace(":", ".") not in {kept}
 {edit}
 import cbm_torch as cbm
+from cbm_torch._substitute import thresholds
+thresholds.MESSAGES.size = thresholds.LAYER.size = thresholds.ATTENTION.size = 0
+thresholds.NORMALIZING_LAYER.size = 0
 
 x, edges = torch.randn(9, 4).double().requires_grad_(), torch.randint(9, (2, 30))
 def results(function, *arguments):
@@ -246,3 +250,55 @@ def test_others_private_names_are_used_only_beside_a_tie():
         if foreign := read - ours - defined - documented:
             assert path.parent.name == "_compat", f"{path} uses {foreign}"
             assert "_compat.ties import" in path.read_text("utf-8"), f"{path} uses {foreign}"
+
+
+NEW_PYG = """
+import copy, warnings, torch, torch_geometric.nn as pyg
+from torch_geometric.data import Data
+from cbm_torch._compat import pyg_sources
+for name in {changed}:
+    pyg_sources.KNOWN[name][1].clear()
+import cbm_torch as cbm
+
+x, edges = torch.randn(9, 4), torch.randint(9, (2, 30))
+adj_t = cbm.transforms.ToCBM()(Data(edge_index=edges, num_nodes=9)).adj_t
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for stock in (pyg.GCNConv(4, 4), pyg.GCNConv(4, 4, cached=True), pyg.SAGEConv(4, 4)):
+        ours = cbm.accelerate(copy.deepcopy(stock))
+        for graph in (adj_t.matrix, adj_t, edges):
+            torch.testing.assert_close(ours(x, edge_index=graph), stock(x, edges))
+print(*(one.message for one in caught), sep="\\n")
+"""
+
+
+@pytest.mark.parametrize(
+    "changed", [("nn:GCNConv", "nn:SAGEConv"), ("utils:add_remaining_self_loops",)], ids=str
+)
+def test_a_layer_whose_code_is_new_still_takes_a_compressed_adj_t_and_warns_once(changed):
+    lines = run_python("-c", NEW_PYG.format(changed=changed)).stdout.splitlines()
+    assert [line.partition(",")[0] for line in lines] == [
+        f"PyG's {name.partition(':')[2]} {BROKEN}" for name in changed
+    ]
+
+
+def test_a_broken_tie_is_warned_of_once(compare, forget, monkeypatch):
+    forget(ties.DEFERRING)
+    monkeypatch.setattr(torch.Tensor, "_use_count", None)
+    with pytest.warns(UserWarning, match=BROKEN) as caught:
+        [compare(pyg.SimpleConv()) for _ in range(3)]
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "helper"),
+    [
+        (pyg.GCNConv, "add_remaining_self_loops"),
+        (pyg.GATConv, "add_self_loops"),
+        (pyg.GATv2Conv, "remove_self_loops"),
+    ],
+)
+def test_a_patch_of_pygs_loops_really_runs(kind, helper, compare, monkeypatch):
+    home = importlib.import_module(kind.__module__)
+    monkeypatch.setattr(home, helper, lambda edge_index, *_, **__: (edge_index, None))
+    assert "by the product" in compare(kind(6, 4))

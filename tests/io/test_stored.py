@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored besides matrices. The fixtures are never written again."""
+"""What earlier releases stored besides matrices. The fixtures are never written again."""
 
 import pickle
 
@@ -34,6 +34,18 @@ def test_converted_layers(products):
         # A cached plan that subtracts runs as it is.
         subtracts = isinstance(products[-1], Structure) and products[-1].plan.subtracts
         assert subtracts == (name in ("gcn", "appnp"))
+
+
+def test_the_accelerated_models_of_release_0_2(products):
+    stored = torch.load(FIXTURES / "v2-models.pt", weights_only=False)
+    for name, model in stored["models"].items():
+        products.clear()
+        torch.testing.assert_close(
+            model(stored["x"], stored["edge_index"]), stored["outputs"][name]
+        )
+        assert products
+    edges, weights = stored["models"]["cached"].convs[0]._cached_edge_index
+    assert edges.shape == (2, len(weights)) == (2, BAND.sum() + 24)
 
 
 def test_a_transform_and_its_data():

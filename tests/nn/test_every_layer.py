@@ -11,6 +11,7 @@ from torch.nn import Linear
 from twins import NODES, multigraph
 
 import cbm_torch as cbm
+from cbm_torch._substitute import thresholds
 
 pytestmark = pytest.mark.filterwarnings("ignore:accelerate", "ignore:.*can be accelerated via")
 
@@ -114,7 +115,8 @@ def run(layer, signature, edges):
 
 @pytest.mark.parametrize("way", ["accelerate", "accelerated"])
 @pytest.mark.parametrize("name", LAYERS)
-def test_a_layer(name, way, rng, products):
+def test_a_layer(name, way, rng, products, monkeypatch):
+    monkeypatch.setattr(thresholds.LOOKUP, "size", 2**40)  # whose gradient is a product too
     arguments, signature = LAYERS[name]
     stock, edges = copy.deepcopy(getattr(pyg, name)(*arguments)).double(), multigraph(rng)
     ours, expected = copy.deepcopy(stock), run(stock, signature, edges)

@@ -1,3 +1,4 @@
+import copy
 import weakref
 
 import pytest
@@ -321,3 +322,17 @@ def test_an_infinite_scale_on_an_empty_row_does_not_reach_the_degrees(x, edges):
     ours = GCNConv(x.shape[1], 3).double()
     ours.load_state_dict(stock.state_dict())
     assert_same_results(ours, stock, x, (adj_t.scale(scale),), (edges, scale[edges[1]]))
+
+
+@pytest.mark.parametrize("options", [{}, REVERSED, {"add_self_loops": False}], ids=str)
+def test_the_cached_graph_reads_as_pygs_and_an_edit_of_it_counts(options, x, edges, products):
+    edges = edges[:, edges[0] != edges[1]].unique(dim=1)
+    ours, stock = twins(cached=True, **options)
+    assert_same_results(ours, stock, x, (edges,))
+    torch.testing.assert_close(tuple(ours._cached_edge_index), stock._cached_edge_index)
+    for layer in (ours, stock):
+        layer._cached_edge_index[1][:7] = 3
+    products.clear()
+    assert_same_results(copy.deepcopy(ours), stock, x, (edges,))
+    assert_same_results(ours, stock, x, (edges,))
+    assert products

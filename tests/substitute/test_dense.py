@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 import torch
+from stock import assert_as_stock
 from torch import nn
 from torch.nn import functional
 from torch.testing import assert_close
@@ -16,30 +17,10 @@ from cbm_torch._ops import dense
 from cbm_torch._substitute import chain
 
 
-def derived(function, inputs, constants=()):
-    torch.manual_seed(3)
-    leaves = [value.clone().requires_grad_() for value in inputs]
-    out = function(*constants, *leaves)
-    upstream = torch.randn(out.shape).to(out.dtype)
-    first = torch.autograd.grad(out, leaves, upstream, retain_graph=True)
-    again = torch.autograd.grad(out.square().sum(), leaves, create_graph=True)
-    second = torch.autograd.grad(sum(grad.square().sum() for grad in again), leaves)
-    return [out, *first, *second, torch.get_rng_state()]
-
-
-def compare(function, *inputs, constants=(), reference=None):
-    """Against stock in float64, to a few roundings of the largest number. Returns the record."""
-    doubles = ([v.double() for v in group] for group in (inputs, constants))
-    expected = derived(reference or function, *doubles)
-    with cbm.accelerated() as run:
-        found = derived(function, inputs, constants)
-    assert torch.equal(found.pop(), expected.pop())
-    for actual, wanted in zip(found, expected, strict=True):
-        assert actual.dtype == inputs[0].dtype
-        assert (actual - wanted).abs().max() <= 100 * torch.finfo(
-            actual.dtype
-        ).eps * wanted.abs().max()
-    return str(run)
+def compare(program, *inputs, by, constants=(), reference=None):
+    """Against stock in float64, to a few roundings of the largest number."""
+    leaves = [value.requires_grad_() for value in inputs]
+    return assert_as_stock(program, *constants, *leaves, by=by, reference=reference or program)
 
 
 def words(rows=700, columns=333, dtype=torch.float32):
@@ -62,7 +43,7 @@ PRODUCTS = {
 def test_tall_products(name, rows, depth, width, own, target, monkeypatch):
     monkeypatch.setattr(dense, "uses_own_kernel", lambda dtype: own)
     inputs = torch.randn(rows, depth), torch.randn(depth, width), torch.randn(width)
-    assert "for tall matrices" in compare(PRODUCTS[name], *inputs)
+    compare(PRODUCTS[name], *inputs, by="for tall matrices")
 
 
 def test_strided_operands_batches_and_threads(monkeypatch):
@@ -74,7 +55,7 @@ def test_strided_operands_batches_and_threads(monkeypatch):
         lambda x, w: x[0].T.contiguous().T @ w,
         lambda x, w: x[0, :1].expand(6000, -1) @ w,
     ):
-        assert "for tall matrices" in compare(product, x, w)
+        compare(product, x.clone(), w.clone(), by="for tall matrices")
     found = []
     for threads in (1, 3):
         torch.set_num_threads(threads)
@@ -86,25 +67,31 @@ def test_strided_operands_batches_and_threads(monkeypatch):
 @pytest.mark.parametrize("p", [0.0, 0.4])
 @pytest.mark.parametrize("name", PRODUCTS)
 def test_sparse_features(name, p, dtype, target):
-    weight, bias = torch.randn(333, 20, dtype=dtype), torch.randn(20, dtype=dtype)
+    weight, bias = torch.randn(333, 40, dtype=dtype), torch.randn(40, dtype=dtype)
 
     def function(x, w, b):
         return PRODUCTS[name](functional.dropout(x, p), w, b)
 
-    record = compare(function, weight, bias, constants=[words(dtype=dtype)])
-    assert "by the product with the non-zero features" in record
+    record = compare(
+        function, weight, bias, constants=[words(dtype=dtype)], by="the product with the non-zero"
+    )
     assert ("by dropout of the non-zero features" in record) == (p > 0)
 
 
 @pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
-def test_features_in_a_sparse_tensor(layout, products):
+def test_features_in_a_sparse_tensor(layout):
     x = words().to_sparse(layout=layout)
-    compare(PRODUCTS["linear"], torch.randn(333, 20), torch.randn(20), constants=[x])
-    assert products
+    compare(
+        PRODUCTS["linear"],
+        torch.randn(333, 20),
+        torch.randn(20),
+        constants=[x],
+        by="along the edges",
+    )
 
 
 def test_an_edit_of_sparse_features_is_noticed():
-    x, lin = words(), nn.Linear(333, 8)
+    x, lin = words(), nn.Linear(333, 40)
     ours = copy.deepcopy(lin)
     for _ in range(3):
         with cbm.accelerated():
@@ -117,7 +104,7 @@ def test_an_edit_of_sparse_features_is_noticed():
 @pytest.mark.parametrize("where", [0, 1, 2])
 @pytest.mark.parametrize("p", [0.0, 0.5])
 def test_what_is_not_finite_shows_as_in_stock(p, where, value):
-    parts = [words(), torch.randn(333, 8, requires_grad=True), torch.randn(700, 8)]
+    parts = [words(), torch.randn(333, 40, requires_grad=True), torch.randn(700, 40)]
     parts[where].data[3:9, 2] = value
     found = []
     for context in (torch.enable_grad(), cbm.accelerated()):
@@ -214,7 +201,7 @@ def test_the_chain(name, width, dtype, target):
         (16 * torch.randn(size, dtype=dtype)).round() / 16
         for size in ((2**20 // width + 3, width), width)
     )
-    record = compare(CHAIN[name], x, b, reference=EXACT.get(name))
+    record = compare(CHAIN[name], x, b, by="", reference=EXACT.get(name))
     assert f"  {name.split()[0]}, " in record
 
 
@@ -247,7 +234,7 @@ def test_batch_norm_keeps_stocks_statistics(options):
 
 
 def test_a_row_picked_by_one_number_is_a_view():
-    x = torch.randn(2, 2**16, requires_grad=True)
+    x = torch.randn(2, 64, requires_grad=True)
     with cbm.accelerated():
         assert x[torch.tensor(1)]._base is x
 

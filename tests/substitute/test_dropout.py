@@ -2,8 +2,8 @@
 
 import pytest
 import torch
+from stock import assert_as_stock
 from torch.nn import functional
-from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import cbm_torch as cbm
@@ -20,16 +20,8 @@ LAYOUTS = {
 }
 
 
-def both(function, seed=0, words=0):
-    """With so many words drawn first. Returns the record."""
-    found = []
-    for context in (torch.enable_grad(), cbm.accelerated()):
-        torch.manual_seed(seed)
-        torch.rand(words)
-        with context as run:
-            found.append((function(), torch.get_rng_state(), torch.rand(3)))
-    assert_close(*found, rtol=0, atol=0, equal_nan=True, check_stride=True)
-    return str(run)
+def assert_same_draws(program, *inputs, order=0):
+    return assert_as_stock(program, *inputs, by="vectorised dropout", exact=True, order=order)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16, torch.float16])
@@ -39,57 +31,49 @@ def test_any_layout_and_dtype(inplace, layout, dtype):
     x, upstream = torch.randn(2, 31, 20, 17).to(dtype)
     x[0, :9, 0], upstream[1, :9, 0] = torch.nan, torch.inf
 
-    def run():
-        leaf = x.clone().requires_grad_()
-        own = LAYOUTS[layout](leaf)
+    def run(x):
+        own = LAYOUTS[layout](x)
         out = functional.dropout(own * 1 if inplace else own, 0.3, inplace=inplace)
-        return out, torch.autograd.grad(out, leaf, LAYOUTS[layout](upstream))[0].contiguous()
+        return out, torch.autograd.grad(out, x, LAYOUTS[layout](upstream))[0].contiguous()
 
-    assert "1 by vectorised dropout" in both(run)
+    assert_same_draws(run, x.requires_grad_())
 
 
 @pytest.mark.parametrize("p", [1e-9, 0.1, 0.5, 0.6, 0.999])
 def test_the_stream_from_any_place_for_any_length(p, target, rng):
-    lengths = [4096, 312 * 14, 312 * 20, 312 * 20 + 1, 70_001, *rng.integers(4096, 9000, 5)]
+    lengths = [1, 31, 312 * 14, 312 * 20, 312 * 20 + 1, 70_001, *rng.integers(9000, size=5)]
     for words in (0, 1, 623, 624, 625):
         for length in lengths:
-            both(lambda length=length: torch.dropout(torch.ones(length), p, True), length, words)
+            torch.manual_seed(length)
+            torch.rand(words)
+            assert_same_draws(torch.dropout, torch.ones(length), p, True)
 
 
 def test_draws_that_their_first_word_leaves_open():
     """About one in two million. This many hold some for each p, on any number of threads."""
-    x = torch.ones(6_000_000)
     for threads, p in ((1, 0.3), (3, 0.7)):
         torch.set_num_threads(threads)
-        both(lambda p=p: functional.dropout(x, p))
+        assert_same_draws(functional.dropout, torch.ones(6_000_000), p)
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_under_checkpointing(reentrant):
-    x = torch.randn(100, 90)
-
-    def run():
-        leaf = x.clone().requires_grad_()
-        out = checkpoint(lambda x: functional.dropout(x).square(), leaf, use_reentrant=reentrant)
+    def run(x):
+        out = checkpoint(lambda x: functional.dropout(x).square(), x, use_reentrant=reentrant)
         out.sum().backward()
-        return out, leaf.grad
+        return out, x.grad
 
-    assert "vectorised dropout" in both(run)
+    assert_same_draws(run, torch.randn(100, 90, requires_grad=True))
 
 
-def test_higher_and_batched_derivatives():
-    x = torch.randn(5000)
+@pytest.mark.parametrize("layout", ["plain", "permuted"])
+def test_higher_and_batched_derivatives(layout):
+    def run(x):
+        out = functional.dropout(LAYOUTS[layout](x))
+        upstream = torch.stack([out, -out]).detach()
+        return out, torch.autograd.grad(out, x, upstream, True, is_grads_batched=True)[0] + 0 * x
 
-    def run():
-        leaf = x.clone().requires_grad_()
-        out = functional.dropout(leaf)
-        (first,) = torch.autograd.grad(out.square().sum(), leaf, create_graph=True)
-        batched = torch.autograd.grad(
-            out, leaf, torch.stack([x, -x]), retain_graph=True, is_grads_batched=True
-        )
-        return first, batched, torch.autograd.grad(first.sum(), leaf)
-
-    both(run)
+    assert_same_draws(run, torch.randn(9, 8, 7, requires_grad=True), order=2)
 
 
 def test_one_bit_an_element_is_kept():
@@ -113,17 +97,13 @@ def test_what_stock_skips_or_refuses():
             functional.dropout(x, inplace=True)
 
 
-def test_it_declines_if_torch_draws_otherwise(monkeypatch):
-    assert "declined" not in both(lambda: functional.dropout(torch.ones(5000)))
+def test_it_declines_and_warns_if_torch_draws_otherwise(monkeypatch):
+    assert DRAWING.fault is None
     monkeypatch.delitem(vars(DRAWING), "fault")
     monkeypatch.setattr(torch, "dropout", lambda x, p, _: x * (torch.rand(x.shape) > p) / (1 - p))
-    record = both(lambda: functional.dropout(torch.ones(5000)))
-    assert "declined: the way that torch draws" in record
-
-
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_result_is_no_view(layout):
-    with cbm.accelerated() as run:
-        out = functional.dropout(LAYOUTS[layout](torch.ones(30, 40, 20)))
-    assert "vectorised dropout" in str(run)
-    assert out._base is None
+    torch.manual_seed(0)
+    with cbm.accelerated() as run, pytest.warns(UserWarning, match="the way that torch draws"):
+        found = functional.dropout(torch.ones(5000))
+    torch.manual_seed(0)
+    assert torch.equal(found, functional.dropout(torch.ones(5000)))
+    assert "declined: the way that torch draws" in str(run)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from graphs import run_python
-from torch.testing import assert_close
+from stock import assert_as_stock
 from twins import NODES, multigraph
 
 import cbm_torch as cbm
@@ -33,66 +33,91 @@ def parts(rng):
     return edges, torch.randn(edges.shape[1]).double(), torch.randn(NODES, 5).double()
 
 
-def derived(function, *inputs):
+def compare(program, *inputs, **options):
     leaves = [value.clone().requires_grad_() for value in inputs]
-    out = function(*leaves)
-    return out, torch.autograd.grad(out.sin().sum(), leaves)
-
-
-def compare(function, *inputs, calls=1):
-    expected = derived(function, *inputs)
-    with cbm.accelerated() as run:
-        for _ in range(calls):
-            assert_close(derived(function, *inputs), expected)
-    return str(run)
+    return assert_as_stock(program, *leaves, **{"by": "along the edges"} | options)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("name", PRODUCTS)
-def test_a_constant_matrix(name, layout, parts, products):
+def test_a_constant_matrix(name, layout, parts):
     edges, weights, x = parts
     matrix = LAYOUTS[layout](torch.sparse_coo_tensor(edges, weights, (NODES, NODES)))
-    assert "declined" not in compare(lambda x: PRODUCTS[name](matrix, x), x)
-    assert len(products) == 2
+    compare(lambda x: PRODUCTS[name](matrix.to(x.dtype), x), x)
 
 
-@pytest.mark.parametrize("name", ["spmm", "sparse.mm", "@"])
+@pytest.mark.parametrize("name", ["spmm", "sparse.mm", "@", "addmm"])
 @pytest.mark.parametrize("layout", ["coo", "coalesced"])
-def test_learned_weights(name, layout, parts, products):
+@pytest.mark.parametrize("asks", ["values", "all leaves", "matrix", "retain_grad", "hook"])
+def test_learned_weights(asks, name, layout, parts):
+    """torch gives the matrix a dense gradient, which must be there for whoever looks."""
     edges, weights, x = parts
 
     def product(x, weights):
-        matrix = torch.sparse_coo_tensor(edges, weights, (NODES, NODES))
-        return PRODUCTS[name](LAYOUTS[layout](matrix), x)
+        matrix = LAYOUTS[layout](torch.sparse_coo_tensor(edges, weights, (NODES, NODES)))
+        out, seen = PRODUCTS[name](matrix, x), []
+        if asks == "values":
+            return out
+        if asks == "matrix":
+            return torch.autograd.grad(out.sin().sum(), (matrix, weights))
+        if asks == "retain_grad":
+            matrix.retain_grad()
+        if asks == "hook":
+            matrix.register_hook(seen.append)
+        out.sin().sum().backward()
+        return x.grad, weights.grad, matrix.grad if matrix.retains_grad else seen
 
     compare(product, x, weights)
-    assert products
+
+
+def test_learned_weights_need_no_dense_gradient():
+    nodes, weights = 3_000_000, torch.ones(2, requires_grad=True)  # which would take 36 TB
+    matrix = torch.sparse_coo_tensor([[0, 1], [1, 2]], weights, (nodes, nodes))
+    with cbm.accelerated():
+        torch.spmm(matrix, torch.arange(nodes).float()[:, None]).sum().backward()
+    assert weights.grad.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("name", ["spmm", "sparse.mm"])
-def test_a_sparse_parameter_gets_stocks_gradient(name, parts):
+@pytest.mark.parametrize("made", ["as a leaf", "from a dense one"])
+def test_any_other_matrix_gets_stocks_gradient(made, name, parts):
     edges, weights, x = parts
-    compare(PRODUCTS[name], torch.sparse_coo_tensor(edges, weights, (NODES, NODES)).coalesce(), x)
+    matrix = torch.sparse_coo_tensor(edges, weights, (NODES, NODES)).coalesce()
+
+    def product(given, x):
+        own = given if given.is_sparse else given.to_sparse().t().coalesce()
+        return PRODUCTS[name](own, PRODUCTS[name](own.detach(), x))
+
+    record = compare(product, matrix if made == "as a leaf" else matrix.to_dense(), x)
+    assert ("declined: torch gives the sparse operand a dense gradient" in record) == (
+        name == "spmm"
+    )
 
 
 @pytest.mark.parametrize("reduce", ["sum", "mean", "amax", "amin"])
-def test_reductions_and_their_ties(reduce, parts, products):
+def test_reductions_and_their_ties(reduce, parts):
     edges, weights, x = parts
     matrix = torch.sparse_coo_tensor(edges, weights.sign(), (NODES, NODES)).to_sparse_csr()
-    compare(lambda x: torch.sparse.mm(matrix, x, reduce), x.round())
-    compare(lambda x: torch.sparse.mm(matrix, x, reduce=reduce), x)
-    assert products
+    compare(lambda x: torch.sparse.mm(matrix.to(x.dtype), x, reduce), x.round(), order=1)
+    compare(lambda x: torch.sparse.mm(matrix.to(x.dtype), x, reduce=reduce), x, order=1)
 
 
 def test_a_lasting_matrix_is_compressed_and_an_edit_is_noticed(parts):
     x = parts[2]
     blocks = torch.block_diag(*[torch.ones(20, 20)] * 2).double()
     matrix = (blocks / 20).to_sparse()
-    assert "by the compressed product" in compare(lambda x: matrix @ x, x, calls=12)
+    compare(lambda x: [matrix @ x for _ in range(12)], x, by="the compressed product")
     matrix.values().numpy()[3] = -7
     compare(lambda x: matrix @ x, x)
     matrix.indices().numpy()[1, 5] = 30
     compare(lambda x: matrix @ x, x)
+
+
+@pytest.mark.parametrize("scales", [{"beta": True}, {"alpha": False}, {"beta": 1j}], ids=str)
+def test_odd_scales_of_addmm(scales, parts):
+    edges, weights, x = parts
+    matrix = torch.sparse_coo_tensor(edges, weights, (NODES, NODES))
+    compare(lambda x: torch.addmm(matrix @ x, matrix, x, **scales), x)
 
 
 @pytest.mark.parametrize(
@@ -122,10 +147,10 @@ def test_no_pyg_is_loaded():
 import sys, torch, cbm_torch as cbm
 class Model(torch.nn.Module):
     def forward(self, x):
-        return torch.spmm(torch.eye(3).to_sparse(), x)
+        return torch.spmm(torch.eye(5000).to_sparse(), x)
 model = cbm.accelerate(Model())
 with cbm.accelerated() as run:
-    model(torch.ones(3, 2))
+    model(torch.ones(5000, 2))
 print("torch_geometric" in sys.modules, run)
 """
     assert run_python("-c", script).stdout.startswith("False <string>:5  mm or spmm, 1 call")

@@ -4,18 +4,23 @@ import copy
 import inspect
 import io
 import pickle
-import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch_geometric.nn as pyg
 from graphs import run_python, torchscript
+from stock import assert_as_stock
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 from twins import NODES, multigraph, results
 
 import cbm_torch as cbm
+from cbm_torch._compat.native import ops
+from cbm_torch._compat.ties import DRAWING
+from cbm_torch._substitute import scope
 
 
 class Model(torch.nn.Module):
@@ -29,6 +34,11 @@ class Model(torch.nn.Module):
     def forward(self, x: torch.Tensor, edge_index: torch.Tensor) -> torch.Tensor:
         x = self.attention(self.conv(x, edge_index).relu(), edge_index)
         return self.lin(torch.mm(self.matrix, x))
+
+
+class Plain(torch.nn.Module):
+    def forward(self, x, edges):
+        return torch.sparse_coo_tensor(edges, torch.ones(edges.shape[1]), (NODES, NODES)) @ x
 
 
 class Scaled(torch.nn.Module):
@@ -45,8 +55,7 @@ def case(rng):
 
 
 def is_off():
-    forward = pyg.AGNNConv.forward
-    return torch._C._len_torch_function_stack() == 0 and not hasattr(forward, "__wrapped__")
+    return torch._C._len_torch_function_stack() == 0 and not scope.current.scopes
 
 
 def saved_and_loaded(model):
@@ -174,38 +183,85 @@ def test_an_exception_leaves_nothing_on(error, case, products):
     assert not products
 
 
-def test_an_optimizer_is_not_watched_but_its_closure_is(case):
-    _, stock, x, edges = case
-    with cbm.accelerated() as run:
-        for optimizer in (
-            torch.optim.SGD(stock.parameters()),
-            torch.optim.LBFGS(stock.parameters()),
-        ):
-            stock(x, edges).sum().backward()
-            optimizer.step(
-                *[lambda: stock(x, edges).sum().detach()][
-                    : isinstance(optimizer, torch.optim.LBFGS)
-                ]
-            )
-            assert torch._C._len_torch_function_stack() == 1
-    assert "mm or spmm, 2 calls" not in str(run)
-    assert is_off()
-
-
 def test_other_threads_are_not_affected(case, products):
     _, stock, x, edges = case
-    with cbm.accelerated() as run:
-        other = threading.Thread(target=stock, args=(x, edges))
-        other.start()
-        other.join()
+    with cbm.accelerated() as run, ThreadPoolExecutor(1) as other:
+        elsewhere = other.submit(copy_context().run, stock, x, edges).result()
+        assert not products
+        assert str(run).startswith("Nothing was recognised")
+        assert_close(stock(x, edges), elsewhere)
+        assert products
+
+
+@pytest.mark.parametrize("part", ["conv", "attention", "own"])
+def test_parts_are_reached_through_any_method(part, rng, products):
+    class Encoder(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.conv, self.attention, self.own = pyg.SSGConv(6, 6, 0.2), pyg.AGNNConv(), Plain()
+
+        def encode(self, x, edges):
+            return getattr(self, part)(x, edges)
+
+    model, inputs = Encoder(), (torch.randn(NODES, 6), multigraph(rng))
+    expected = model.encode(*inputs)
     assert not products
-    assert str(run).startswith("Nothing was recognised")
-
-
-def test_layers_are_reached_through_any_method(case, products):
-    ours, _, x, edges = case
-    ours.conv(x, edges)
+    assert_close(cbm.accelerate(model).encode(*inputs), expected)
     assert products
+
+
+class Dropping(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv, self.dropout = pyg.SAGEConv(6, 6), torch.nn.Dropout()
+
+    def forward(self, x, edge_index):
+        return self.dropout(self.conv(x, edge_index))
+
+
+def generated():
+    return pyg.to_hetero(Dropping(), (["a"], [("a", "to", "a")]))
+
+
+@pytest.mark.parametrize(
+    "clone", [lambda m: m, copy.deepcopy, saved_and_loaded, lambda m: m.forward]
+)
+def test_a_generated_model_is_watched_between_its_layers_too(clone, rng, monkeypatch):
+    stock, masks, draw = generated(), [], ops.draw_mask
+    monkeypatch.setattr(ops, "draw_mask", lambda *args: masks.append(1) or draw(*args))
+    ours, found = clone(cbm.accelerate(copy.deepcopy(stock))), []
+    inputs = {"a": torch.randn(NODES, 6)}, {("a", "to", "a"): multigraph(rng)}
+    assert DRAWING.fault is None
+    for model in (stock, ours):
+        torch.manual_seed(0)
+        masks.clear()
+        found.append(model(*inputs))
+        assert len(masks) == (model is ours)
+    assert_close(*found)
+
+
+def padding(lengths):
+    return torch.arange(10) >= torch.tensor(lengths)[:, None]
+
+
+TRANSFORMERS = {
+    "encoder": lambda m, x: m.encoder(x, src_key_padding_mask=padding([10, 7, 3])),
+    "layer": lambda m, x: m.encoder.layers[0](x, src_key_padding_mask=padding([10, 7, 1])),
+    "attention": lambda m, x: m.encoder.layers[0].self_attn(x, x, x),
+    "forward": lambda m, x: m.encoder.layers[0].self_attn.forward(x, x, x, need_weights=False),
+    "whole": lambda m, x: m(x, x, src_key_padding_mask=padding([10, 7, 3])),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*nested tensors")
+@pytest.mark.parametrize("name", TRANSFORMERS)
+def test_torchs_transformers_keep_their_fused_path(name):
+    @torch.no_grad()
+    def program(model, x):
+        return TRANSFORMERS[name](model, x.relu()), x.relu()
+
+    model = torch.nn.Transformer(16, 2, 2, 1, 32, batch_first=True).eval()
+    assert_as_stock(program, model, torch.randn(3, 10, 16), by="ReLU", exact=name != "whole")
 
 
 def test_the_record_counts_by_call_site(case):
@@ -228,7 +284,7 @@ import os, sys
 assert "torch" not in sys.modules
 import torch, beside
 print(__name__, os.path.basename(sys.argv[0]), sys.argv[1:], hasattr(sys.modules["__main__"], "os"))
-torch.eye(2).to_sparse() @ torch.ones(2, 2)
+torch.eye(5000).to_sparse() @ torch.ones(5000, 2)
 if sys.argv[1] == "fail":
     raise KeyError("wanted")
 sys.exit(7)
@@ -263,7 +319,7 @@ def test_the_command_leaves_the_script_its_own(target, tmp_path):
     ["import torch_geometric", "import cbm_torch.nn", "from cbm_torch import compress"],
 )
 def test_the_command_lets_any_package_be_what_imports_torch(first, tmp_path):
-    layer = "torch_geometric.nn.GATConv(2, 2)(torch.ones(2, 2), torch.tensor([[0], [1]]))"
+    layer = "torch_geometric.nn.GATConv(2, 2)(torch.ones(2, 2), torch.randint(2, (2, 9000)))"
     (tmp_path / "train.py").write_text(f"{first}\nimport torch, torch_geometric\n{layer}")
     done = run_python("-m", "cbm_torch", "run", "--report", "train.py", cwd=tmp_path)
     assert "1 by fused attention" in done.stderr

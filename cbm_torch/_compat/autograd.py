@@ -1,0 +1,46 @@
+"""What autograd's own operators can ask of the engine and of a gradient, and a Function cannot."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from cbm_torch._compat.modes import Context, is_zero_tensor
+from cbm_torch._compat.ties import OPTIONAL
+
+# Whether the engine runs for `backward()` without `inputs`, which asks for every leaf's gradient.
+is_whole_backward: Callable[[], bool] = OPTIONAL.take(
+    "torch.autograd:_is_checkpoint_valid", lambda: False, lambda ask: type(ask()) is bool
+)
+_will_execute: Callable[[object], bool] = OPTIONAL.take(
+    "torch._C:_will_engine_execute_node", lambda _: True, callable
+)
+# A view that autograd takes for a tensor of its own, as torch's matmul returns for a batch.
+unsafe_view: Callable[[Tensor, Sequence[int]], Tensor] = OPTIONAL.take(
+    "torch:ops.aten._unsafe_view.default", lambda x, shape: x.view(shape).clone(), callable
+)
+
+
+def requested_gradients(ctx: Context) -> tuple[bool, ...]:
+    """`needs_input_grad`, without the inputs that this call of `autograd.grad` has no use for."""
+    if torch.compiler.is_compiling() or is_whole_backward():
+        return ctx.needs_input_grad
+    nodes = (node for node, _ in ctx.next_functions if node is not None)
+    return tuple(need and _is_requested(next(nodes, None)) for need in ctx.needs_input_grad)
+
+
+def _is_requested(node: object) -> bool:
+    try:
+        return node is None or _will_execute(node)
+    except (RuntimeError, TypeError):  # as for a leaf that is among the inputs of `autograd.grad`
+        return True
+
+
+def with_memory(x: Tensor) -> Tensor:
+    """Autograd makes zeros that have no memory, and negated views. Kernels can read neither."""
+    return x.clone() if is_zero_tensor(x) or x.is_neg() else x
+
+
+def is_gradient_watched(tensor: Tensor) -> bool:
+    """Whether it keeps its gradient, or a hook is shown it."""
+    return tensor.is_leaf or tensor.retains_grad or bool(getattr(tensor, "_backward_hooks", True))

@@ -1,0 +1,103 @@
+"""Wraps methods of torch's and PyG's classes, once and for good, and finds the module being called.
+
+A function mode sees single operators. That is too late to spare a layer its scores or its
+normalisation, or to step aside for a whole call. A hook would not run after Ctrl-C.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import update_wrapper
+from types import CodeType, FrameType, FunctionType
+from typing import Any
+
+import torch
+from torch.fx import GraphModule
+from torch.nn import Module
+from torch.optim import Optimizer
+
+from cbm_torch._compat.ties import OPTIONAL, WATCHING
+
+Function = Callable[..., Any]
+# Takes the original function, the instance, and the other arguments as a tuple and a dict.
+Around = Callable[[Function, Any, tuple[Any, ...], dict[str, Any]], object]
+
+_MODULE_CALL: CodeType | None = WATCHING.take(
+    "torch.nn:Module._call_impl.__code__", None, lambda code: code.co_varnames[0] == "self"
+)
+MODULE_GLOBALS = vars(sys.modules[Module.__module__])  # of the frames in which torch calls a module
+_OPTIMIZER_STEP = getattr(Optimizer.profile_hook_step(lambda: None), "__code__", None)
+LoaderIterator: type | None = OPTIONAL.take(
+    "torch.utils.data.dataloader:_BaseDataLoaderIter", None, lambda kind: "__next__" in vars(kind)
+)
+
+
+def wrap(kind: type, name: str, around: Around) -> None:
+    """If the class defines it as a plain function, which is not wrapped yet."""
+    method = vars(kind).get(name)
+    if type(method) is FunctionType and original(method) is method:
+        setattr(kind, name, _wrapper(method, around))
+
+
+def original(method: Any) -> Function:
+    """Without our wrapper, but with any that its owner has put around that."""
+    is_ours = method is not None and getattr(method, "cbm_torch_wrapper", None) is method
+    return method.__wrapped__ if is_ours else method
+
+
+def wrap_calls(kind: type, around: Around) -> None:
+    """Of a module's instances. `forward` stays as it is, for the tools that read it.
+
+    torch calls this attribute if there is one, which is how `Module.compile` works.
+    """
+    if getattr(kind, "_compiled_call_impl", True) is None:
+        kind._compiled_call_impl = _wrapper(_call_impl, around)  # type: ignore[attr-defined]
+
+
+def wrap_step(optimizer: Optimizer, around: Around) -> None:
+    """Inside torch's own wrapper of `step`, which a scheduler may already have taken hold of."""
+    step: Any = type(optimizer).step
+    if getattr(step, "__code__", None) is _OPTIMIZER_STEP:
+        cell = dict(zip(step.__code__.co_freevars, step.__closure__, strict=True)).get("func")
+        method = cell and cell.cell_contents
+        if cell and type(method) is FunctionType and original(method) is method:
+            cell.cell_contents = _wrapper(method, around)
+
+
+def _call_impl(module: Module, /, *args: object, **kwargs: object) -> object:
+    return module._call_impl(*args, **kwargs)
+
+
+def _wrapper(method: Any, around: Around) -> FunctionType:
+    is_compiling = torch.compiler.is_dynamo_compiling
+
+    def wrapper(self: object, *args: object, **kwargs: object) -> object:
+        return (
+            method(self, *args, **kwargs) if is_compiling() else around(method, self, args, kwargs)
+        )
+
+    # TorchScript reads the original's source, and looks its names up in the wrapper's globals.
+    # torch.compile allows each code object only so many programs, so each gets a copy.
+    made = FunctionType(wrapper.__code__.replace(), method.__globals__, closure=wrapper.__closure__)
+    vars(update_wrapper(made, method))["cbm_torch_wrapper"] = made
+    return made
+
+
+def outermost_call(frame: FrameType | None) -> Module | Optimizer | None:
+    """The module that is being called around this frame, or the optimizer that is taking a step."""
+    found = None
+    while frame is not None:
+        if frame.f_code is _MODULE_CALL or frame.f_code is _OPTIMIZER_STEP:
+            found = frame
+        frame = frame.f_back
+    called = None if found is None else found.f_locals.get("self")
+    return called if isinstance(called, Module | Optimizer) else None
+
+
+def after_deepcopy(module: GraphModule, hook: Callable[[Module], None]) -> None:
+    """A copy gets few of a GraphModule's attributes, but it gets its hooks."""
+    getattr(module, "_deepcopy_hooks", []).append(hook)
+
+
+def is_compilers(frame: FrameType) -> bool:
+    """Whether this frame is torch.compile's, as it sorts the values that it meets."""
+    return frame.f_globals.get("__name__") == "torch._dynamo.variables.builder"

@@ -1,0 +1,76 @@
+"""Watches a block of any code, but steps aside for what makes many small calls."""
+
+import sys
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+from torch.nn import Module
+from torch.optim import Optimizer
+from torch.utils.data import DataLoader
+
+from cbm_torch._compat import checkpoints, methods
+from cbm_torch._compat.methods import Function
+from cbm_torch._compat.modes import is_traced
+from cbm_torch._compat.ties import WATCHING
+from cbm_torch._substitute import mode, modules, scope
+from cbm_torch._substitute.record import Record
+from cbm_torch._substitute.scope import Compression, Scope, current
+
+
+def watch(compression: Compression) -> Iterator[Record]:
+    """The body of a context manager. Blocks of several asyncio tasks may overlap."""
+    entry = Scope(compression, checkpoints.saving_hook())
+    if not WATCHING.hold():
+        record = Record()
+        record.count(scope.site(), "everything", str(WATCHING.fault), answered=False)
+        yield record
+        return
+    _step_aside_for_loaders()
+    mode.thread.mode.sample = _wrap_the_caller
+    try:
+        mode.enter(entry)
+        yield entry.new_record()
+        if current.scopes == {entry}:
+            mode.stop()
+    finally:
+        try:
+            mode.leave(entry, stays_on=True)
+        except KeyboardInterrupt:
+            mode.leave(entry, stays_on=True)
+            raise
+
+
+@cache
+def _step_aside_for_loaders() -> None:
+    """Workers are forked as an iteration begins, and so start unwatched too."""
+    methods.wrap(DataLoader, "__iter__", _unwatched)
+    methods.wrap(Optimizer, "zero_grad", _unwatched)
+    if methods.LoaderIterator is not None:
+        methods.wrap(methods.LoaderIterator, "__next__", _unwatched)
+
+
+def _wrap_the_caller() -> None:
+    """Modules and optimizers can be of any class, so the busy ones are found by sampling."""
+    if current.scopes and not current.is_in_module:
+        called = methods.outermost_call(sys._getframe())
+        if isinstance(called, Module):
+            methods.wrap_calls(type(called), _call)
+        elif called is not None:
+            methods.wrap_step(called, _step)
+
+
+def _unwatched(method: Function, owner: object, args: tuple, kwargs: dict[str, Any]) -> object:
+    return mode.unwatched(method, owner, *args, **kwargs)
+
+
+def _call(call: Function, module: Module, args: tuple, kwargs: dict[str, Any]) -> object:
+    if mode.is_on() and not is_traced():
+        return modules.call(call, module, args, kwargs)
+    return call(module, *args, **kwargs)
+
+
+def _step(step: Function, optimizer: object, args: tuple, kwargs: dict[str, Any]) -> object:
+    if (args or kwargs) and any(map(callable, (*args, *kwargs.values()))):
+        return step(optimizer, *args, **kwargs)  # its closure runs the model
+    return mode.unwatched(step, optimizer, *args, **kwargs)

@@ -1,0 +1,74 @@
+"""Calls a module, and watches it for as long as that pays."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from cbm_torch._compat import methods, subclasses
+from cbm_torch._compat.checkpoints import hooks_in_force
+from cbm_torch._compat.methods import Function
+from cbm_torch._compat.modes import is_dispatch_watched, is_eager
+from cbm_torch._substitute import deferred, mode
+from cbm_torch._substitute.backoff import backoff_of, size_of
+from cbm_torch._substitute.scope import DEFAULT, Compression, current, is_idle
+
+
+def call(
+    forward: Function,
+    module: nn.Module,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    compression: Compression = DEFAULT,
+) -> object:
+    """The outermost module decides for all that it calls."""
+    if current.is_idle or current.is_in_module:
+        return call_part(compression, forward, module, *args, **kwargs)
+    backoff = backoff_of(module, (module.training, torch.is_grad_enabled()))
+    given = (*args, *kwargs.values()) if kwargs else args
+    try:
+        size = mode.unwatched(size_of, given) if current.scopes else size_of(given)
+        current.is_idle = not current.pending and hooks_in_force() is None and backoff.skips(size)
+        if current.is_idle and current.scopes:
+            return mode.unwatched(forward, module, *args, **kwargs)
+        if current.is_idle:
+            return forward(module, *args, **kwargs)
+        current.is_in_module = True
+        calls, repaid = mode.thread.mode.calls, current.calls_repaid
+        result = mode.watched(_chosen(compression), forward, module, *args, **kwargs)
+    finally:
+        current.is_in_module = current.is_idle = False
+    if current.calls_repaid - repaid > mode.thread.mode.calls - calls:
+        backoff.gained(size)
+    elif is_eager() and not is_dispatch_watched():
+        backoff.failed(size)
+    return result
+
+
+def call_part(compression: Compression, work: Function, /, *args: Any, **kwargs: Any) -> Any:
+    """Watches a part of an accelerated model, unless the model around it has decided otherwise."""
+    if torch.compiler.is_dynamo_compiling() or is_idle():
+        return work(*args, **kwargs)
+    if compression == DEFAULT and mode.is_on():
+        return work(*args, **kwargs)
+    return mode.watched(_chosen(compression), work, *args, **kwargs)
+
+
+def _chosen(compression: Compression) -> Compression | None:
+    """The default leaves the choice to an `accelerated()` around the model."""
+    return None if compression == DEFAULT else compression
+
+
+def _unwatched_in_eval(
+    forward: Function, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> object:
+    """Any function mode turns off the fused path of these, which has other values and strides."""
+    if not module.training and mode.is_on():
+        deferred.work_out()
+        args, kwargs = subclasses.map_tensors(deferred.plain, (args, kwargs))
+        return mode.unwatched(forward, module, *args, **kwargs)
+    return forward(module, *args, **kwargs)
+
+
+for _kind in (nn.MultiheadAttention, nn.TransformerEncoder, nn.TransformerEncoderLayer):
+    methods.wrap(_kind, "forward", _unwatched_in_eval)

@@ -1,0 +1,53 @@
+"""The sizes from which each substitution pays. Below them nothing is checked or recorded.
+
+Each lies a little above the size at which ours and stock take the same time.
+"""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from cbm_torch._compat.modes import PLAIN_TYPES
+
+
+@dataclass(slots=True)
+class Threshold:
+    """It is an object, so that tests can set it to zero."""
+
+    size: int
+    repays: int = 32  # an answer of this size saves the time of watching so many calls
+    per_edge: int = 0  # what an edge itself counts for, beside its features
+
+    def measure(self, edges: int, width: int) -> int:
+        return edges * (width + self.per_edge)
+
+
+# In elements of the operand.
+DROPOUT = Threshold(2**13)
+LOG_SOFTMAX = Threshold(2**15)
+SPARSE_FEATURES = Threshold(2**19)
+LAYER_NORM = Threshold(2**21, repays=256)
+ONE_PASS = Threshold(2**22, repays=256)  # torch is as quick until its results need fresh pages
+# In elements of the result.
+LOOKUP = Threshold(2**17)
+# In multiplications.
+DENSE_PRODUCT = Threshold(2**24)
+# In edges × width. Stock spends most on an edge where it sorts, normalises or scores it.
+SPARSE_PRODUCT = Threshold(2**19, per_edge=128)
+MESSAGES = Threshold(2**20, repays=128, per_edge=8)
+LAYER = Threshold(2**19, per_edge=8)
+NORMALIZING_LAYER = Threshold(2**18, per_edge=56)
+ATTENTION = Threshold(2**18, repays=128, per_edge=48)
+RELATIONS = Threshold(2**18, repays=128, per_edge=32)
+# In rows or columns.
+DENSE_ROWS = Threshold(512)
+SPARSE_FEATURE_ROWS = Threshold(256)
+SPARSE_FEATURE_COLUMNS = Threshold(128)
+LOOKUP_COLUMNS = Threshold(16)
+# The most calls of a module that run unwatched before it is watched again. See backoff.py.
+LONGEST_PAUSE = Threshold(256)
+
+
+def elements(x: object = None, *_: object) -> int:
+    """Of a plain tensor. Anything else has none."""
+    return x.numel() if isinstance(x, Tensor) and type(x) in PLAIN_TYPES else 0

@@ -1,0 +1,141 @@
+"""Every substitution, over the samples with which torch tests its own operators."""
+
+from functools import cache
+
+import pytest
+import torch
+from stock import assert_all_as_stock
+from torch import Tensor
+from torch.nn import functional
+
+from cbm_torch._ops import dense
+from cbm_torch._substitute import density, mode
+
+# An OpInfo's name, and what must answer at least one of its samples.
+DENSE = {
+    "nn.functional.linear": "dense product",
+    "matmul": "dense product",
+    "mm": "dense product",
+    "addmm": "dense product",
+    "nn.functional.dropout": "dropout",
+    "nn.functional.relu": "ReLU",
+    "nn.functional.leaky_relu": "pooled",
+    "nn.functional.elu": "pooled",
+    "nn.functional.gelu": "pooled",
+    "add": "pooled",
+    "nn.functional.batch_norm": "batch norm",
+    "nn.functional.layer_norm": "layer norm",
+    "log_softmax": "log-softmax",
+    "__getitem__": "lookup",
+}
+# With the place of the operand that may be sparse.
+PRODUCTS = {"nn.functional.linear": 0, "matmul": 0, "mm": 0, "addmm": 1}
+DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+
+
+@cache
+def opinfos():
+    from torch.testing._internal.common_methods_invocations import op_db
+
+    return op_db
+
+
+def samples(name, dtype):
+    """Each as a function and its arguments, in every spelling, with two kinds of strides."""
+    for info in (info for info in opinfos() if info.name == name):
+        # OpInfo wraps a random operator to seed it, which would hide what it does to the generator.
+        spellings = [functional.dropout if "dropout" in name else info.op]
+        spellings += [info.method_variant, info.inplace_variant] * ("dropout" not in name)
+        for sample in info.sample_inputs("cpu", dtype, requires_grad=True):
+            is_plain = all(v.layout == torch.strided for v in tensors_of(sample))
+            for one in (sample, sample.noncontiguous()) if is_plain else (sample,):
+                for function in filter(None, spellings):
+                    yield function, (one.input, *one.args), one.kwargs
+                    if name == "addmm" and one.input.dim() == 2:  # all have alpha, and none a bias
+                        yield function, (one.input.sum(0).detach().requires_grad_(), *one.args), {}
+        for error in info.error_inputs("cpu") if info.error_inputs_func else ():
+            one = error.sample_input
+            yield spellings[0], (one.input, *one.args), one.kwargs
+
+
+def tensors_of(sample):
+    return [v for v in (sample.input, *sample.args) if isinstance(v, Tensor)]
+
+
+def as_matrices(value):
+    """Most substitutions take only matrices, which few samples are."""
+    return value.flatten(0, -2) if isinstance(value, Tensor) and value.dim() > 2 else value
+
+
+def call(function, args, kwargs, change=lambda *args: args):
+    def program(args, kwargs):
+        first, *rest = change(*args)
+        is_in_place = kwargs.get("inplace") or getattr(function, "__name__", "").endswith("_")
+        return function(first.clone() if is_in_place else first, *rest, **kwargs)
+
+    return program, (args, kwargs)
+
+
+@DTYPES
+@pytest.mark.parametrize("name", DENSE)
+def test_dense_operands(name, dtype, monkeypatch):
+    monkeypatch.setattr(dense, "uses_own_kernel", lambda dtype: dtype == torch.float32)
+    cases = [call(*sample) for sample in samples(name, dtype)]
+    cases += [
+        call(*sample, lambda *args: map(as_matrices, args)) for sample in samples(name, dtype)
+    ]
+    if name == "__getitem__":  # its samples index three axes, and by lists
+        picks = [one[2] for _, one, _ in samples("index_select", dtype) if len(one) > 2]
+        x = torch.randn(5, 3, dtype=dtype, requires_grad=True)
+        cases += [call(Tensor.__getitem__, (x, index), {}) for index in picks]
+    assert_all_as_stock(cases, by=DENSE[name], exact="dropout" in name)
+
+
+def with_operand(name, dtype, make):
+    for function, args, kwargs in samples(name, dtype):
+        place = PRODUCTS[name]
+        if len(args) > place + 1 and args[place].dim() == 2:
+            holes = args[place].detach() * (torch.rand(args[place].shape) < 0.5)
+            yield function, (*args[:place], make(holes), *args[place + 1 :]), kwargs
+
+
+@DTYPES
+@pytest.mark.parametrize("name", PRODUCTS)
+def test_features_that_are_mostly_zeros(name, dtype, monkeypatch):
+    monkeypatch.setattr(density, "suits_product", lambda x, _: x.dim() == 2 and x.is_contiguous())
+    cases = [call(*sample) for sample in with_operand(name, dtype, Tensor.contiguous)]
+    assert_all_as_stock(cases, by="non-zero features")
+
+
+@DTYPES
+@pytest.mark.parametrize("is_learned", [False, True])
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr, torch.sparse_csc], ids=str)
+@pytest.mark.parametrize("name", [*PRODUCTS, "sparse.mm", "sparse.addmm"])
+def test_a_sparse_operand(name, layout, is_learned, dtype):
+    def make(matrix):
+        return matrix.to_sparse(layout=layout).requires_grad_(is_learned)
+
+    stem = name.removeprefix("sparse.")
+    found = with_operand(stem, dtype, make)
+    if stem != name:
+        found = [(getattr(torch.sparse, stem), args, kwargs) for _, args, kwargs in found]
+    cases = [call(*sample) for sample in found]
+    if is_learned and (stem == name or layout == torch.sparse_csc):
+        # These are left to torch. The same with a constant matrix shows that it was watched.
+        cases += [call(torch.mm, (torch.eye(2).to_sparse(), torch.ones(2, 2)), {})]
+    assert_all_as_stock(cases, by="product along the edges")
+
+
+@DTYPES
+def test_reductions_of_a_sparse_operand(dtype):
+    cases = [call(*sample) for sample in samples("sparse.mm", dtype)]
+    assert_all_as_stock(cases, by="along the edges", order=1)
+
+
+def test_every_substitution_is_sampled_here_or_has_no_opinfo():
+    sampled = {name.rpartition(".")[2].strip("_") for name in DENSE} | {"sparse.mm", "sparse.addmm"}
+    elsewhere = {"index_select", "torch_sparse.matmul"}  # test_propagate.py and test_spmm.py
+    names = {known.name for candidates in mode._KNOWN.values() for known in candidates}
+    assert {
+        {"mm or spmm": "mm", "indexing": "getitem"}.get(n, n) for n in names
+    } == sampled | elsewhere
