@@ -23,12 +23,11 @@ def assert_as_stock(program, *inputs, by, **options):
     return assert_all_as_stock([(program, inputs)], by=by, **options)
 
 
-def assert_all_as_stock(cases, *, by, order=2, exact=False, reference=None, any_upstream=False):
+def assert_all_as_stock(cases, *, by, order=2, exact=False, reference=None):
     """For pairs of a program and its inputs, of which at least one must be answered.
 
     Values must be stock's own if `exact`. Otherwise they must be about as near as stock's to those
-    in float64, or within a few roundings of those of a `reference` for the program. With
-    `any_upstream`, a gradient may be contiguous where stock's has the layout of the one before it.
+    in float64, or within a few roundings of those of a `reference` for the program.
     """
     records = []
     for program, inputs in cases:
@@ -36,7 +35,7 @@ def assert_all_as_stock(cases, *, by, order=2, exact=False, reference=None, any_
         ours, record = _observe(program, inputs, order, cbm.accelerated())
         records.append(str(record))
         try:
-            _assert_same_form(ours, stock, any_upstream)
+            _assert_same_form(ours, stock)
             if not (exact or "error" in stock):
                 wide, narrow = (
                     _observe(reference or program, inputs, order, nullcontext(), dtype)[0]
@@ -103,7 +102,7 @@ def _derivatives(outputs, leaves, order):
     return seen
 
 
-def _assert_same_form(ours, stock, any_upstream):
+def _assert_same_form(ours, stock):
     # Where stock lacks a derivative, or refuses one after a change in place, ours may have it.
     if not any(name.endswith("fails") for name in stock):
         assert ours.keys() == stock.keys(), f"{_failures(ours)} in place of {_failures(stock)}"
@@ -113,8 +112,6 @@ def _assert_same_form(ours, stock, any_upstream):
         if isinstance(expected, Tensor) and isinstance(found, Tensor):
             if name.startswith(("result", "input")):
                 assert found.requires_grad == expected.requires_grad, name
-            elif any_upstream and found.layout == torch.strided and found.is_contiguous():
-                expected = expected.contiguous()
             assert _layout(found) == _layout(expected), (
                 f"{name}: {_layout(found)}, {_layout(expected)}"
             )

@@ -28,8 +28,8 @@ def main() -> None:
                 return
         print(
             f"Its CPU build could not be had from {CPU_INDEX}. The usual build follows, with about "
-            "3 GB of CUDA. To avoid that, press Ctrl-C, and install any torch from 2.10 on with "
-            f"`{sys.executable} -m pip`.",
+            "3 GB of CUDA. To avoid that, press Ctrl-C, and install any torch from 2.10 to 2.15 "
+            f"with `{sys.executable} -m pip`.",
             flush=True,
         )
     if not pip_installs(f"torch=={VERSION}"):

@@ -20,10 +20,4 @@ install=(uv pip install --python "$folder/venv" --resolution "$resolution")
 # torch comes first, so that the library is built against it.
 "${install[@]}" -r pyproject.toml --extra test
 "${install[@]}" --no-deps .
-
-# PyG 2.8 cannot be imported on torch 2.16, as two of its lines need TorchScript. This copy does without.
-if "$folder/venv/bin/python" -c 'import torch; exit(hasattr(torch.jit, "script"))'; then
-  sed -i.orig '/^[A-Za-z]* = torch.jit.script(/d' \
-    "$folder"/venv/lib/python*/site-packages/torch_geometric/nn/pool/{connect,select}/base.py
-fi
 "$folder/venv/bin/python" -m pytest --numprocesses auto --maxprocesses 4 "$@"

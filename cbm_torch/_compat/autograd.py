@@ -41,6 +41,8 @@ def with_memory(x: Tensor) -> Tensor:
     return x.clone() if is_zero_tensor(x) or x.is_neg() else x
 
 
-def is_gradient_watched(tensor: Tensor) -> bool:
-    """Whether it keeps its gradient, or a hook is shown it."""
-    return tensor.is_leaf or tensor.retains_grad or bool(getattr(tensor, "_backward_hooks", True))
+def is_read_only_at_its_entries(sparse: Tensor) -> bool:
+    """In a backward pass: whether the gradient goes to the matrix's constructor and nobody else."""
+    is_built = type(sparse.grad_fn).__name__.startswith(("SparseCoo", "SparseCompressed"))
+    is_shown = sparse.retains_grad or getattr(sparse, "_backward_hooks", True)
+    return is_built and not is_shown and is_whole_backward()

@@ -4,10 +4,12 @@ A function mode sees single operators. That is too late to spare a layer its sco
 normalisation, or to step aside for a whole call. A hook would not run after Ctrl-C.
 """
 
+import inspect
+import operator
 import sys
 from collections.abc import Callable
 from functools import update_wrapper
-from types import CodeType, FrameType, FunctionType
+from types import CodeType, FrameType, FunctionType, MethodType
 from typing import Any
 
 import torch
@@ -50,7 +52,7 @@ def wrap_calls(kind: type, around: Around) -> None:
     torch calls this attribute if there is one, which is how `Module.compile` works.
     """
     if getattr(kind, "_compiled_call_impl", True) is None:
-        kind._compiled_call_impl = _wrapper(_call_impl, around)  # type: ignore[attr-defined]
+        kind._compiled_call_impl = _Calls(around)  # type: ignore[attr-defined]
 
 
 def wrap_step(optimizer: Optimizer, around: Around) -> None:
@@ -59,8 +61,44 @@ def wrap_step(optimizer: Optimizer, around: Around) -> None:
     if getattr(step, "__code__", None) is _OPTIMIZER_STEP:
         cell = dict(zip(step.__code__.co_freevars, step.__closure__, strict=True)).get("func")
         method = cell and cell.cell_contents
-        if cell and type(method) is FunctionType and original(method) is method:
-            cell.cell_contents = _wrapper(method, around)
+        if cell and type(method) is FunctionType:
+            cell.cell_contents = _Step(method, around)
+
+
+# These two may stand in a user's class. Pickled by value, as cloudpickle does, it is as it was.
+
+
+class _Calls:
+    def __init__(self, around: Around) -> None:
+        self.wrapper = _wrapper(_call_impl, around)
+
+    def __get__(self, module: Module | None, kind: type | None = None) -> MethodType | None:
+        is_hidden = module is None or torch.compiler.is_dynamo_compiling()
+        return None if is_hidden else MethodType(self.wrapper, module)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(None), ()
+
+
+class _Step:
+    def __init__(self, step: Function, around: Around) -> None:
+        self.step, self.wrapper = step, _wrapper(step, around)
+
+    def __call__(self, *args: object, **kwargs: object) -> object:
+        return self.wrapper(*args, **kwargs)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return operator.getitem, ([self.step], 0)
+
+
+def _never_compile(frames: Any) -> bool:
+    """Or torch.compile would make a program of `__get__` for each class, up to its limit."""
+    strategy = frames._FrameExecStrategy(frames._FrameAction.SKIP, frames._FrameAction.DEFAULT)
+    frames.set_code_exec_strategy(_Calls.__get__.__code__, strategy)
+    return True
+
+
+OPTIONAL.take("torch:_C._dynamo.eval_frame", None, _never_compile)
 
 
 def _call_impl(module: Module, /, *args: object, **kwargs: object) -> object:
@@ -79,6 +117,7 @@ def _wrapper(method: Any, around: Around) -> FunctionType:
     # torch.compile allows each code object only so many programs, so each gets a copy.
     made = FunctionType(wrapper.__code__.replace(), method.__globals__, closure=wrapper.__closure__)
     vars(update_wrapper(made, method))["cbm_torch_wrapper"] = made
+    vars(made)["__signature__"] = inspect.signature(method)
     return made
 
 

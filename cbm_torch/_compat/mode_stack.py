@@ -1,5 +1,6 @@
 """torch's stack of function modes, and the operators that pass through them."""
 
+import sys
 from typing import Any
 
 import torch
@@ -19,17 +20,26 @@ def name_of(operator: Any) -> str:
     return operator._qualified_op_name
 
 
-def holds(kind: type) -> bool:
-    depth = torch._C._len_torch_function_stack()
-    while depth and type(torch._C._get_function_stack_at(depth - 1)) is not kind:
-        depth -= 1
-    return depth > 0
+def height_of(kind: type) -> int:
+    """The place of the topmost mode of this kind, counted from 1, or 0 if there is none."""
+    height = torch._C._len_torch_function_stack()
+    while height and type(torch._C._get_function_stack_at(height - 1)) is not kind:
+        height -= 1
+    return height
 
 
-def push(mode: TorchFunctionMode) -> None:
-    """Unless one of its kind is there."""
-    if not (torch._C._len_torch_function_stack() and holds(type(mode))):
+def insert(mode: TorchFunctionMode, height: int = sys.maxsize) -> None:
+    """Unless one of its kind is there. Each other mode pops the top on exit, so order matters."""
+    if torch._C._len_torch_function_stack() and height_of(type(mode)):
+        return
+    above = []
+    try:
+        while torch._C._len_torch_function_stack() >= height:
+            above.append(torch._C._pop_torch_function_stack())
         torch._C._push_on_torch_function_stack(mode)
+    finally:
+        while above:
+            torch._C._push_on_torch_function_stack(above.pop())
 
 
 def remove(kind: type) -> None:
@@ -51,12 +61,12 @@ def _is_a_stack() -> bool:
             return func(*args, **kwargs or {})
 
     with Passing() as mode:  # torch pops it, so it is pushed back whatever happens
-        is_seen = holds(Passing)
+        is_seen = height_of(Passing)
         remove(Passing)
         try:
-            is_removed = not holds(Passing)
-            push(mode)
+            is_removed = not height_of(Passing)
+            insert(mode)
         finally:
-            if not (is_back := holds(Passing)):
+            if not (is_back := height_of(Passing)):
                 mode.__enter__()
-    return is_seen and is_removed and is_back and not holds(Passing)
+    return bool(is_seen and is_removed and is_back) and not height_of(Passing)

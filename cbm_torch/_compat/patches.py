@@ -46,7 +46,7 @@ def values_of_data(graph: object) -> Iterable[object] | None:
     """What it holds, if it is one of PyG's graphs. Their own methods take microseconds."""
     own: Any = getattr(graph, "__dict__", ())
     if "_store" in own:
-        return getattr(own["_store"], "_mapping", {}).values()
+        return vars(own["_store"])["_mapping"].values()
     if "_edge_store_dict" in own:
         stores = *own["_edge_store_dict"].values(), *own["_node_store_dict"].values()
         return [value for store in stores for value in contents(store).values()]

@@ -118,11 +118,3 @@ def coo_parts(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def stored_entries(sparse: Tensor) -> int:
     return sparse._nnz()
-
-
-def masks_its_gradient(sparse: Tensor) -> bool:
-    """Whether what made it is known to read a gradient only where it has entries."""
-    node: Any = sparse.grad_fn
-    while type(node).__name__.startswith("Coalesce"):
-        node = node.next_functions[0][0]
-    return type(node).__name__.startswith(("SparseCooTensor", "SparseCompressedTensor"))

@@ -46,7 +46,8 @@ class Operator(torch.autograd.Function):
             with outside_modes():
                 out.grad_fn.set_materialize_grads(False)  # type: ignore[union-attr]
             return out
-        if "setup_context" in vars(cls):
+        # Autograd is left out, which is quicker, and lets a change in place return its operand.
+        if "setup_context" in vars(cls):  # such a `forward` takes no context
             return cls.forward(*inputs)
         return cls.forward(_NoContext(len(inputs)), *inputs)
 

@@ -8,7 +8,7 @@ else may be shown the gradient.
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.autograd import is_gradient_watched, is_whole_backward
+from cbm_torch._compat.autograd import is_read_only_at_its_entries
 from cbm_torch._compat.modes import Context
 from cbm_torch._core.edges import Edges
 from cbm_torch._ops.function import Gradients, Needs, Operator, is_first_order
@@ -47,8 +47,7 @@ class _Product(Operator):
             x_grad = weighted_product(edges.T, values, grad) if by_kernel else matrix.t().mm(grad)
         if not needs[0]:
             return None, x_grad
-        is_unseen = is_whole_backward() and not is_gradient_watched(matrix)
-        if by_kernel and (masks_gradient or is_unseen):
+        if by_kernel and (masks_gradient or is_read_only_at_its_entries(matrix)):
             return _with_values(matrix, edge_dots(edges, grad[:, None], x[:, None])[:, 0]), x_grad
         dense = grad.mm(x.t())
         entries = matrix.detach().coalesce() if matrix.is_sparse else matrix.detach()

@@ -23,7 +23,7 @@ class LogSoftmax(Operator):
     def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (result,) = ctx.saved_tensors
         if not is_first_order(grad):
-            return [grad - result.exp() * grad.sum(1, keepdim=True)]
+            return [grad.contiguous() - result.exp() * grad.sum(1, keepdim=True)]
         out = pool.empty(result, result.shape)
         ops.log_softmax(result, pool.contiguous(grad), out, kernel.target)
         return [out]

@@ -29,7 +29,7 @@ class Mask(NamedTuple):
 
 
 def masked(x: Tensor, bits: Tensor, mask: Mask, anchor: OptTensor = None) -> Tensor:
-    """The result also depends on `anchor`, with a derivative of zero."""
+    """The result also depends on the `anchor` that `relu` made, with a derivative of zero."""
     if is_ordinary(x):
         return _Masked.call(x, anchor, bits, mask)
     order = mask.order or list(range(x.dim()))
@@ -60,7 +60,11 @@ class _Masked(Operator):
         is_copy = order is None and source is not x
         out = source if is_copy else pool.empty(source, source.shape)
         ops.apply_mask(bits, source, scale or 1.0, scale is None, out, kernel.target)
-        return out if order is None else torch.empty_like(x).copy_(unpermuted(out, order))
+        if order is not None:
+            return torch.empty_like(x).copy_(unpermuted(out, order))
+        # torch's product follows the layout of x, and its ReLU that of the forward result.
+        follows_x = scale is not None and is_copy and 0 not in x.stride()
+        return torch.empty_like(x).copy_(out) if follows_x else out
 
     @staticmethod
     def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
@@ -75,7 +79,7 @@ class _Relu(Operator):
     @staticmethod
     def forward(ctx: Context, x: Tensor, anchor: OptTensor, inplace: bool) -> Tensor:
         out = x if inplace else pool.empty_like(x)
-        ctx.save_for_backward(ops.relu(x, out, anchor is not None, kernel.target), anchor)
+        ctx.save_for_backward(ops.relu(x, out, ctx.needs_input_grad[0], kernel.target), anchor)
         if inplace:
             ctx.mark_dirty(x)
         return out

@@ -61,7 +61,7 @@ class _Activation(Operator):
     def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (x,) = ctx.saved_tensors
         place: dict[str, Any] = {}
-        if is_first_order(grad):
+        if is_first_order(grad) and (grad.is_contiguous() or 0 in grad.stride()):
             place["grad_input"] = pool.empty(x, x.shape)
         return [ctx.derivative(grad, x, **place)]
 

@@ -67,7 +67,10 @@ def size_of(values: Iterable[object], depth: int = 2) -> int:
         if type(value) is Tensor:
             size += value.numel()
         elif depth and value is not None:
-            size += _size_of_object(value, depth)
+            try:
+                size += _size_of_object(value, depth)
+            except Exception:  # a user's object may answer a look at its attributes in any way
+                continue
     return size
 
 

@@ -28,16 +28,18 @@ def watch(compression: Compression) -> Iterator[Record]:
         return
     _step_aside_for_loaders()
     mode.thread.mode.sample = _wrap_the_caller
+    height = mode.height()
     try:
         mode.enter(entry)
+        height = mode.height()  # where it stays for any other scope
         yield entry.new_record()
         if current.scopes == {entry}:
             mode.stop()
     finally:
         try:
-            mode.leave(entry, stays_on=True)
+            mode.leave(entry, height)
         except KeyboardInterrupt:
-            mode.leave(entry, stays_on=True)
+            mode.leave(entry, height)
             raise
 
 
@@ -52,7 +54,7 @@ def _step_aside_for_loaders() -> None:
 
 def _wrap_the_caller() -> None:
     """Modules and optimizers can be of any class, so the busy ones are found by sampling."""
-    if current.scopes and not current.is_in_module:
+    if current.scopes and not current.is_watching:
         called = methods.outermost_call(sys._getframe())
         if isinstance(called, Module):
             methods.wrap_calls(type(called), _call)

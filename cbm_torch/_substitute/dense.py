@@ -84,21 +84,25 @@ def addmm(
     return product(x, weight, bias) if is_plain else None
 
 
-def _multiplications(x: Any = None, weight: Any = None, *_: object, axis: int = -1) -> int:
-    if type(x) is DroppedFeatures:  # which it would take longer to make
+def _multiplications(
+    x: Any = None, weight: Any = None, *_: object, transposed: bool = False
+) -> int:
+    if type(x) is DroppedFeatures:  # materialising it would take longer than any product
         return max(DENSE_PRODUCT.size, x.numel())
     size = elements(x)
-    if not (size and elements(weight) and x.layout is torch.strided) or weight.is_nested:
+    if not (size and elements(weight) and x.layout is torch.strided):
         return 0
-    is_tall = weight.dim() == 2 and size >= SPARSE_FEATURE_ROWS.size * weight.shape[~axis]
-    return size * weight.shape[axis] if is_tall else 0
+    if weight.is_nested or weight.dim() != 2:
+        return 0
+    depth, width = reversed(weight.shape) if transposed else weight.shape
+    return size * width if size >= SPARSE_FEATURE_ROWS.size * depth else 0
 
 
 def _known(name: str, substitution: Substitution) -> Known:
     return Known(name, substitution, DENSE_PRODUCT, _multiplications)
 
 
-LINEAR = Known("linear", linear, DENSE_PRODUCT, partial(_multiplications, axis=0))
+LINEAR = Known("linear", linear, DENSE_PRODUCT, partial(_multiplications, transposed=True))
 SUBSTITUTIONS = {
     functional.linear: LINEAR,
     **dict.fromkeys([torch.matmul, Tensor.matmul, Tensor.__matmul__], _known("matmul", matmul)),

@@ -20,13 +20,17 @@ from cbm_torch._compat.ties import WATCHING
 from cbm_torch._substitute.scope import Compression, current
 
 _GENERATED = "_cbm_torch_forward"  # the attribute that holds a `GeneratedForward`
+_FORWARDS: dict[int, list["weakref.ref[Forward]"]] = {}  # by the id of their module
 
 
 class Forward:
     """Stands on the instance, in front of the class's `forward`.
 
-    Hooks would not do: none of them runs after Ctrl-C, and the substitutions would stay on. It
-    refers to its module weakly, so that the module is freed at `del`.
+    Hooks would not do: none of them runs after Ctrl-C, and the substitutions would stay on.
+
+    The module holds this object, which refers back weakly, so that the module is freed at `del`.
+    But `model.forward` must keep its model alive, as a bound method does. So Module gets a
+    finaliser, which hands a dying module to its Forward if anybody else still holds that.
     """
 
     def __init__(self, module: Any, compression: Compression) -> None:
@@ -35,13 +39,15 @@ class Forward:
             self.__setstate__({"module": module, "own": vars(module).get("forward")})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        module, kind = state["module"], type(state["module"])
-        self.own: Function | None = state["own"]
+        module = state["module"]
+        self.own: Function | None = state["own"]  # a `forward` that the instance had before
         self.reference = weakref.ref(module)
-        if not hasattr(kind, "__del__"):
-            kind.__del__ = _outlive
-        # Set only where the module must live for as long as this does.
-        self.kept = None if kind.__del__ is _outlive else module
+        if not hasattr(Module, "__del__"):
+            Module.__del__ = _hand_over  # type: ignore[attr-defined]
+        has_our_finaliser = type(module).__del__ is _hand_over
+        self.kept = None if has_our_finaliser else module
+        if has_our_finaliser:
+            _FORWARDS.setdefault(id(module), []).append(weakref.ref(self))
 
     @property
     def module(self) -> Any:
@@ -57,7 +63,7 @@ class Forward:
         if getattr(module, "forward", None) is not self:
             module = self.module
         forward = type(module).forward if self.own is None else self._run
-        if current.is_idle and hooks_in_force() is None:
+        if current.is_skipping and hooks_in_force() is None:
             return forward(module, *args, **kwargs)
         return _call()(forward, module, args, kwargs, self.compression)
 
@@ -88,12 +94,16 @@ class Forward:
         return getattr(self.__wrapped__, name)
 
 
-def _outlive(module: Module, count: Callable[[object], int] = sys.getrefcount) -> None:
-    """A module's finaliser. Whoever holds its `forward` holds it too, as with a bound method."""
-    forward = module.__dict__.get("forward")
-    # The module, this frame and the call itself make three references.
-    if type(forward) is Forward and count(forward) > 3 and forward.module in (module, None):
-        forward.kept = module
+def _hand_over(
+    module: Module,
+    forwards: dict[int, list[weakref.ref[Forward]]] = _FORWARDS,  # globals may be gone at exit
+    count: Callable[[object], int] = sys.getrefcount,
+) -> None:
+    for reference in forwards.pop(id(module), ()):
+        forward = reference()
+        own_references = 2 + (module.__dict__.get("forward") is forward)  # here, and in `count`
+        if forward is not None and count(forward) > own_references:
+            forward.kept = module
 
 
 class GeneratedForward:

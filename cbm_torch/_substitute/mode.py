@@ -115,8 +115,13 @@ def _is_repeatable(known: Known) -> bool:
     return False
 
 
+def height() -> int:
+    """Of the mode on torch's stack, or 0. Ctrl-C inside torch may leave it there with no scope."""
+    return mode_stack.height_of(_Mode)
+
+
 def is_on() -> bool:
-    return bool(current.scopes) and mode_stack.holds(_Mode)
+    return bool(current.scopes and mode_stack.height_of(_Mode))
 
 
 def watched(
@@ -125,46 +130,42 @@ def watched(
     """Runs the work with the substitutions in force, unless a tracer is recording stock's code."""
     if is_traced() or not WATCHING.hold():
         return work(*args, **kwargs)
-    was_on = is_on()
+    before = height() if current.scopes else 0
     # Only work that turns the mode on by itself will do so again in a checkpoint's second run.
-    entry = Scope(compression, None if was_on else checkpoints.saving_hook())
+    entry = Scope(compression, None if before else checkpoints.saving_hook())
     try:
         enter(entry)
         result = work(*args, **kwargs)
-        if not was_on:
+        if not before:
             stop()
         return deferred.plain(result)  # type: ignore[return-value]
     finally:
         try:
-            leave(entry, was_on)
+            leave(entry, before)
         except KeyboardInterrupt:
-            leave(entry, was_on)
+            leave(entry, before)
             raise
 
 
 def unwatched(work: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
     """For work that watching would only slow. While tensors are deferred it must go on."""
-    if (
-        _is_dynamo_compiling()
-        or not (current.scopes and mode_stack.holds(_Mode))
-        or current.pending
-    ):
+    if _is_dynamo_compiling() or not (before := mode_stack.height_of(_Mode)) or current.pending:
         return work(*args, **kwargs)
     try:
         mode_stack.remove(_Mode)
         return work(*args, **kwargs)
     finally:
         try:
-            _switch(True)
+            _restore(before)
         except KeyboardInterrupt:
-            _switch(True)
+            _restore(before)
             raise
 
 
 def enter(entry: Scope) -> None:
     importing.import_layers_with_pyg()
     entry.open()
-    _switch(True)
+    mode_stack.insert(thread.mode)
 
 
 def stop() -> None:
@@ -173,14 +174,15 @@ def stop() -> None:
     deferred.work_out()
 
 
-def leave(entry: Scope, stays_on: bool) -> None:
+def leave(entry: Scope, height: int) -> None:
     entry.close()
-    _switch(stays_on)
+    _restore(height)
 
 
-def _switch(on: bool) -> None:
-    if on and current.scopes:
-        mode_stack.push(thread.mode)
+def _restore(height: int) -> None:
+    """Puts the mode at this height, or takes it off if that is 0 or no scope is open."""
+    if height and current.scopes:
+        mode_stack.insert(thread.mode, height)
     else:
         mode_stack.remove(_Mode)
         current.pending.clear()  # any that an error left are made when they are used

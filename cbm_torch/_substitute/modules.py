@@ -21,23 +21,28 @@ def call(
     kwargs: dict[str, Any],
     compression: Compression = DEFAULT,
 ) -> object:
-    """The outermost module decides for all that it calls."""
-    if current.is_idle or current.is_in_module:
+    """The outermost module decides for all that it calls.
+
+    While it runs, `current.is_skipping` or `current.is_watching` tells those what it decided.
+    """
+    if current.is_skipping or current.is_watching:
         return call_part(compression, forward, module, *args, **kwargs)
     backoff = backoff_of(module, (module.training, torch.is_grad_enabled()))
     given = (*args, *kwargs.values()) if kwargs else args
     try:
         size = mode.unwatched(size_of, given) if current.scopes else size_of(given)
-        current.is_idle = not current.pending and hooks_in_force() is None and backoff.skips(size)
-        if current.is_idle and current.scopes:
+        current.is_skipping = (
+            not current.pending and hooks_in_force() is None and backoff.skips(size)
+        )
+        if current.is_skipping and current.scopes:
             return mode.unwatched(forward, module, *args, **kwargs)
-        if current.is_idle:
+        if current.is_skipping:
             return forward(module, *args, **kwargs)
-        current.is_in_module = True
+        current.is_watching = True
         calls, repaid = mode.thread.mode.calls, current.calls_repaid
         result = mode.watched(_chosen(compression), forward, module, *args, **kwargs)
     finally:
-        current.is_in_module = current.is_idle = False
+        current.is_watching = current.is_skipping = False
     if current.calls_repaid - repaid > mode.thread.mode.calls - calls:
         backoff.gained(size)
     elif is_eager() and not is_dispatch_watched():
@@ -63,7 +68,7 @@ def _unwatched_in_eval(
     forward: Function, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> object:
     """Any function mode turns off the fused path of these, which has other values and strides."""
-    if not module.training and mode.is_on():
+    if not module.training and mode.height():
         deferred.work_out()
         args, kwargs = subclasses.map_tensors(deferred.plain, (args, kwargs))
         return mode.unwatched(forward, module, *args, **kwargs)

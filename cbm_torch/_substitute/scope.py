@@ -50,7 +50,7 @@ def declining_bad_graphs() -> Iterator[None]:
 
 class Answer(NamedTuple):
     value: object
-    by: str  # what answered, or nothing if that is still open
+    by: str  # what answered, or nothing if the substitution tells the record by itself
 
 
 Substitution = Callable[..., Answer | None]
@@ -90,8 +90,8 @@ class Scope:
 
 
 class _Current(threading.local):
-    is_idle = False  # whether the outermost module that is running was not worth watching
-    is_in_module = False
+    # What the outermost module decided for its call, if one is running.
+    is_skipping = is_watching = False
     calls_repaid = 0.0
 
     def __init__(self) -> None:
@@ -105,7 +105,7 @@ _entered: ContextVar[tuple[Scope, ...]] = ContextVar("cbm_torch.scopes", default
 
 def is_idle() -> bool:
     """Nothing is skipped under a checkpoint, whose second run must take the same path."""
-    return current.is_idle and checkpoints.hooks_in_force() is None
+    return current.is_skipping and checkpoints.hooks_in_force() is None
 
 
 def in_force() -> list[Scope]:

@@ -18,6 +18,7 @@ from cbm_torch._substitute.thresholds import SPARSE_PRODUCT
 
 _EXTREMA = {"amax": True, "max": True, "amin": False, "min": False}
 _HASHING = 12  # an entry takes as long as multiplying so many features
+_TIMES_AS_QUICK = 4  # is stock's product on CSR, without gradients, as its others
 
 
 def product(
@@ -122,8 +123,8 @@ def _summed(matrix: Tensor, x: Tensor, masks_gradient: bool) -> Answer:
     """torch.sparse gives the matrix a gradient only at its entries, and torch a dense one."""
     if not varies(matrix):
         return _reduced(matrix, x, "sum")
-    if not (x.dim() == 2 and (masks_gradient or subclasses.masks_its_gradient(matrix))):
-        raise Decline("torch gives the sparse operand a dense gradient")
+    if x.dim() != 2:
+        raise Decline("the sparse operand needs a gradient, and the other is a vector")
     with scope.declining_bad_graphs():
         graph, values = graphs.of_sparse(matrix)
     out = learned_product(graph.edges, matrix, values.detach(), x, masks_gradient)
@@ -143,7 +144,7 @@ def _size(matrix: object = None, x: Any = None, *_: object, axis: int = -1) -> i
     entries, width = subclasses.stored_entries(matrix), x.shape[axis] if x.dim() > 1 else 1
     if matrix.layout is torch.sparse_csr and not (varies(x) or varies(matrix)):
         # Stock is quick here, with nothing to sort or transpose, and hashing the matrix counts.
-        return entries * max(0, width - _HASHING) // 4
+        return entries * max(0, width - _HASHING) // _TIMES_AS_QUICK
     return SPARSE_PRODUCT.measure(entries, width)
 
 

@@ -163,7 +163,7 @@ class CompressedLayer(pyg_templates.OwnPropagate):
         return x.shape[-1]
 
     def _is_small(self, features: Any, graph: Any) -> bool:
-        """Whether PyG is quicker. Only a plain edge list is safe with PyG if it is malformed."""
+        """Whether PyG is quicker. We check all but edge lists, as a bad index can crash torch."""
         x = features[0] if type(features) is tuple and features else features
         if type(graph) is not Tensor or graph.dtype is not torch.int64 or not isinstance(x, Tensor):
             return False

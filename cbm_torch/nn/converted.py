@@ -14,7 +14,8 @@ from cbm_torch.nn._layer import CompressedLayer, Graph
 
 
 class _Unweighted(CompressedLayer, stock=pyg.MessagePassing):
-    _takes_weights, _graph_arguments = False, slice(0, 3, 2)
+    _takes_weights = False
+    _graph_arguments = slice(0, 3, 2)  # the graph and its size
 
     def forward(self, x: Features, edge_index: Graph, size: Size = None) -> Tensor:
         return self._run(x, edge_index, None, size)

@@ -72,7 +72,7 @@ def test_odd_gradients(name, use, operands):
     def program(x, weight):
         return USES[use](OPERATORS[name](x, weight))
 
-    assert_as_stock(program, *operands, by=name.removeprefix("by "), any_upstream=True)
+    assert_as_stock(program, *operands, by=name.removeprefix("by "))
 
 
 @pytest.mark.parametrize("use", ["zeros without memory", "sparse", "negated view"])

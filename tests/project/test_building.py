@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -99,9 +100,14 @@ def test_the_build_finds_torch_where_uv_would(folder, arguments, variables, need
 
 def test_the_library_needs_no_openmp():
     """Apple's compiler has none. The tests of forks show that it still runs on several threads."""
-    library = Path(cbm.__file__).with_name("_C.abi3.so").read_bytes()
-    assert b"torch_parallel_for" in library
-    assert not [name for name in (b"GOMP_", b"__kmpc_", b"libgomp", b"libomp") if name in library]
+    library = Path(cbm.__file__).with_name("_C.abi3.so")
+    assert not [name for name in (b"libgomp", b"libomp") if name in library.read_bytes()]
+    if shutil.which("nm") is None:
+        pytest.skip("nm is missing")
+    command = ["nm", "-u", *["-D"] * (sys.platform == "linux"), library]
+    needed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "torch_parallel_for" in needed
+    assert not [name for name in ("GOMP_", "__kmpc_", " omp_") if name in needed]
 
 
 def test_the_citation_has_this_version():

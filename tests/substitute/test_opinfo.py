@@ -120,7 +120,7 @@ def test_a_sparse_operand(name, layout, is_learned, dtype):
     if stem != name:
         found = [(getattr(torch.sparse, stem), args, kwargs) for _, args, kwargs in found]
     cases = [call(*sample) for sample in found]
-    if is_learned and (stem == name or layout == torch.sparse_csc):
+    if is_learned and layout == torch.sparse_csc:
         # These are left to torch. The same with a constant matrix shows that it was watched.
         cases += [call(torch.mm, (torch.eye(2).to_sparse(), torch.ones(2, 2)), {})]
     assert_all_as_stock(cases, by="product along the edges")

@@ -3,22 +3,26 @@
 import asyncio
 import copy
 import gc
+import inspect
 import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from itertools import count
 
+import cloudpickle
 import pytest
 import torch
 import torch_geometric.nn as pyg
 from torch import nn
 from torch.nn import functional
+from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 from twins import NODES, multigraph
 
 import cbm_torch as cbm
+from cbm_torch._compat import methods
 from cbm_torch._substitute import mode, scope
 
 
@@ -39,7 +43,7 @@ def is_answered():
 
 
 def state():
-    own = scope.current.is_idle, scope.current.is_in_module, len(scope.current.scopes)
+    own = scope.current.is_skipping, scope.current.is_watching, len(scope.current.scopes)
     return own, torch.is_grad_enabled(), torch.is_inference_mode_enabled()
 
 
@@ -49,7 +53,7 @@ def interrupted(work, place):
 
     def interrupt(frame, event, _):
         # Python prints and drops an error in a finaliser, or as a generator is closed.
-        is_dropped = frame.f_code.co_name in ("<lambda>", "<genexpr>", "_outlive", "__call__")
+        is_dropped = frame.f_code.co_name in ("<lambda>", "<genexpr>", "_hand_over", "__call__")
         if event == "call" and not is_dropped and next(calls) == place:
             raise KeyboardInterrupt
 
@@ -185,11 +189,24 @@ def test_a_model_is_freed_at_del(way, rng, no_collector):
     assert not any(part() is not None for part in parts)
 
 
-@pytest.mark.parametrize("is_in_a_cycle", [False, True])
-def test_a_models_forward_keeps_it_alive(is_in_a_cycle, rng):
+def in_a_cycle(model):
+    vars(model)["itself"] = model
+
+
+def wrapped(model):
+    model.forward = torch.no_grad()(model.forward)
+
+
+def of_another_class(model):
+    """As a lazy module becomes."""
+    model.__class__ = type("Other", (nn.Module,), {"forward": Model.forward})
+
+
+@pytest.mark.parametrize("change", [id, in_a_cycle, wrapped, of_another_class])
+def test_a_models_forward_keeps_it_alive(change, rng):
     stock, inputs = Model().eval(), (torch.randn(NODES, 4), multigraph(rng))
     model = cbm.accelerate(copy.deepcopy(stock))
-    vars(model)["itself"] = model if is_in_a_cycle else None
+    change(model)
     forward, weight = model.forward, weakref.ref(model.convs[0].bias)
     del model
     gc.collect()
@@ -201,3 +218,52 @@ def test_a_models_forward_keeps_it_alive(is_in_a_cycle, rng):
     del forward, call, found
     gc.collect()
     assert weight() is None
+
+
+class Passing(TorchFunctionMode):
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("other", [Passing, lambda: torch.device("cpu")])
+def test_another_mode_ends_with_its_own_block(other, rng):
+    model, inputs = Model(), (torch.randn(NODES, 4), multigraph(rng))
+    with cbm.accelerated():
+        with other():
+            model(*inputs)
+            torch.optim.SGD(model.parameters()).zero_grad()
+        assert torch._C._len_torch_function_stack() == 1
+        assert is_answered()
+    assert torch._C._len_torch_function_stack() == 0
+
+
+def test_a_mode_that_ctrl_c_left_behind_does_not_change_a_transformer():
+    layer, x = nn.MultiheadAttention(4, 2, batch_first=True).eval(), torch.randn(2, 3, 4)
+    with torch.no_grad():
+        expected = layer(x, x, x)
+        mode.thread.mode.__enter__()
+        assert_close(layer(x, x, x), expected, rtol=0, atol=0, check_stride=True)
+    assert torch._C._len_torch_function_stack() == 0
+
+
+def test_a_block_leaves_nothing_in_classes_that_are_pickled_by_value():
+    class Busy(nn.Linear):
+        pass
+
+    class Stepping(Counting):
+        def step(self):
+            return [torch.zeros(1) for _ in range(300)]
+
+    model = Busy(1, 1)
+    optimizer = Stepping(model.parameters())
+    with cbm.accelerated():
+        for _ in range(600):
+            model(torch.ones(1))
+        optimizer.step()
+    assert isinstance(vars(Busy)["_compiled_call_impl"], methods._Calls)
+    assert b"cbm_torch" not in cloudpickle.dumps((model, Stepping))
+
+
+def test_wrapped_methods_show_their_signature():
+    with cbm.accelerated():
+        assert inspect.getfullargspec(pyg.GATConv.forward).args[:3] == ["self", "x", "edge_index"]

@@ -164,4 +164,4 @@ def test_random_programs(shard, monkeypatch):
             torch.manual_seed(seed)
             yield Program(seed), (operands(),)
 
-    assert_all_as_stock(cases(), by="fused attention", any_upstream=True)
+    assert_all_as_stock(cases(), by="fused attention")

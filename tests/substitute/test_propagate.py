@@ -6,6 +6,7 @@ import pytest
 import torch
 import torch_geometric.nn as pyg
 from graphs import torchscript
+from stock import assert_as_stock
 from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -134,6 +135,9 @@ def test_messages_that_are_a_product(name, flow, aggr, inputs, products):
     assert "Layer, 1 call" in record
     assert "declined" not in record
     assert products
+    x, edges, weight = inputs
+    leaves = x.requires_grad_(), edges, weight.requires_grad_()
+    assert_as_stock(Layer(RECOGNISED[name], aggr, flow=flow), *leaves, by="product")
 
 
 @pytest.mark.parametrize("aggr", ["sum", "max"])

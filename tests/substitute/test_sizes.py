@@ -114,6 +114,26 @@ def test_a_model_that_gains_nothing_is_seldom_watched_until_its_input_grows(way,
     (cbm.accelerated()(run) if way == "block" else run)()
 
 
+def test_an_argument_that_resists_a_look_has_no_size():
+    class Batch:
+        __slots__ = ()
+
+        def __getattr__(self, name):
+            return {"x": torch.ones(3)}[name]
+
+    assert cbm.accelerate(Probe()).eval()(Batch(), lambda batch: batch.x).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("has_hook", [False, True])
+def test_a_module_that_a_block_has_wrapped_can_be_compiled(has_hook):
+    model, x = nn.Sequential(nn.Sequential(nn.Linear(2, 2), nn.Tanh())), torch.ones(2)
+    if has_hook:
+        model[0].register_forward_hook(lambda *_: None)
+    with cbm.accelerated():
+        expected = [model(x) for _ in range(600)][-1]
+        assert_close(torch.compile(model, fullgraph=True, backend="eager")(x), expected)
+
+
 def test_training_and_inference_are_judged_apart():
     model, x = cbm.accelerate(Probe()), torch.ones(100_000)
     for training in [False] * 30 + [True, False] * 3:

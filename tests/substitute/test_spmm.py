@@ -54,8 +54,8 @@ def test_learned_weights(asks, name, layout, parts):
     edges, weights, x = parts
 
     def product(x, weights):
-        matrix = LAYOUTS[layout](torch.sparse_coo_tensor(edges, weights, (NODES, NODES)))
-        out, seen = PRODUCTS[name](matrix, x), []
+        matrix = torch.sparse_coo_tensor(edges, weights, (NODES, NODES))
+        out, seen = PRODUCTS[name](LAYOUTS[layout](matrix), x), []
         if asks == "values":
             return out
         if asks == "matrix":
@@ -86,12 +86,9 @@ def test_any_other_matrix_gets_stocks_gradient(made, name, parts):
 
     def product(given, x):
         own = given if given.is_sparse else given.to_sparse().t().coalesce()
-        return PRODUCTS[name](own, PRODUCTS[name](own.detach(), x))
+        return PRODUCTS[name](own, x)
 
-    record = compare(product, matrix if made == "as a leaf" else matrix.to_dense(), x)
-    assert ("declined: torch gives the sparse operand a dense gradient" in record) == (
-        name == "spmm"
-    )
+    compare(product, matrix if made == "as a leaf" else matrix.to_dense(), x)
 
 
 @pytest.mark.parametrize("reduce", ["sum", "mean", "amax", "amin"])
