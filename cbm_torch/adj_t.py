@@ -47,7 +47,7 @@ class CompressedTensor(Tensor):
         patches.teach_dynamo_sparse_mm()
         # torch.vmap rebuilds its arguments around placeholders, which have no shape.
         shape = matrix.shape if isinstance(matrix.storage.structure.plan.parent, Tensor) else (0, 0)
-        tensor = subclasses.hollow(cls, shape, torch.float32, strides=(0, 0))
+        tensor = subclasses.make_wrapper_subclass(cls, shape, torch.float32, strides=(0, 0))
         tensor.matrix, tensor.attr, tensor.tied = matrix, attr, tied
         return tensor
 
@@ -178,7 +178,7 @@ class StaleTensor(CompressedTensor):
 
     @staticmethod
     def __new__(cls, former: CompressedTensor) -> "StaleTensor":
-        tensor = subclasses.hollow(cls, former.size(), torch.float32, strides=(0, 0))
+        tensor = subclasses.make_wrapper_subclass(cls, former.size(), torch.float32, strides=(0, 0))
         tensor.former = former
         return tensor
 

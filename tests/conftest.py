@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import cbm_torch as cbm
-from cbm_torch._compat import ties
+from cbm_torch._compat import checks
 from cbm_torch._compat.native import ops
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._ops import kernel, layouts
@@ -20,7 +20,7 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 def _seeded_with_threads_restored():
     torch.manual_seed(0)
     cache.clear()
-    ties.warn_of.cache_clear()
+    checks.warn_once.cache_clear()
     threads = torch.get_num_threads()
     yield
     torch.set_num_threads(threads)

@@ -1,1 +1,1 @@
-"""Every tie to the internals of torch, PyG and the system, and the native library's loader."""
+"""Every use of the internals of torch, PyG and the system, and the native library's loader."""

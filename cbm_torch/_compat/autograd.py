@@ -5,18 +5,18 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from cbm_torch._compat.checks import OPTIONAL
 from cbm_torch._compat.modes import Context, is_zero_tensor
-from cbm_torch._compat.ties import OPTIONAL
 
 # Whether the engine runs for `backward()` without `inputs`, which asks for every leaf's gradient.
-is_whole_backward: Callable[[], bool] = OPTIONAL.take(
+is_whole_backward: Callable[[], bool] = OPTIONAL.resolve(
     "torch.autograd:_is_checkpoint_valid", lambda: False, lambda ask: type(ask()) is bool
 )
-_will_execute: Callable[[object], bool] = OPTIONAL.take(
+_will_execute: Callable[[object], bool] = OPTIONAL.resolve(
     "torch._C:_will_engine_execute_node", lambda _: True, callable
 )
 # A view that autograd takes for a tensor of its own, as torch's matmul returns for a batch.
-unsafe_view: Callable[[Tensor, Sequence[int]], Tensor] = OPTIONAL.take(
+unsafe_view: Callable[[Tensor, Sequence[int]], Tensor] = OPTIONAL.resolve(
     "torch:ops.aten._unsafe_view.default", lambda x, shape: x.view(shape).clone(), callable
 )
 

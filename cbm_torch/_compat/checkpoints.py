@@ -6,19 +6,19 @@ from functools import partial
 
 import torch
 
-from cbm_torch._compat.ties import WATCHING
+from cbm_torch._compat.checks import INTERCEPTING
 
-_top_hooks: Callable[[bool], tuple[object, object] | None] = WATCHING.take(
+_top_hooks: Callable[[bool], tuple[object, object] | None] = INTERCEPTING.resolve(
     "torch._C._autograd:_top_saved_tensors_default_hooks",
     lambda _: None,
     lambda ask: (hooks := ask(True)) is None or callable(hooks[0]),
 )
-# Those on saved tensors, or None. It makes no Python call, which counts in a small model.
+# The current saved-tensor hooks, or None. A `partial` spares small models a Python frame.
 hooks_in_force = partial(_top_hooks, True)
 
 
 def saving_hook() -> object:
-    """What packs tensors that are saved for the backward pass, or None."""
+    """The current pack hook for saved tensors, or None."""
     hooks = hooks_in_force()
     return hooks and hooks[0]
 

@@ -17,18 +17,18 @@ from torch.fx import GraphModule
 from torch.nn import Module
 from torch.optim import Optimizer
 
-from cbm_torch._compat.ties import OPTIONAL, WATCHING
+from cbm_torch._compat.checks import INTERCEPTING, OPTIONAL
 
 Function = Callable[..., Any]
 # Takes the original function, the instance, and the other arguments as a tuple and a dict.
 Around = Callable[[Function, Any, tuple[Any, ...], dict[str, Any]], object]
 
-_MODULE_CALL: CodeType | None = WATCHING.take(
+_MODULE_CALL: CodeType | None = INTERCEPTING.resolve(
     "torch.nn:Module._call_impl.__code__", None, lambda code: code.co_varnames[0] == "self"
 )
 MODULE_GLOBALS = vars(sys.modules[Module.__module__])  # of the frames in which torch calls a module
 _OPTIMIZER_STEP = getattr(Optimizer.profile_hook_step(lambda: None), "__code__", None)
-LoaderIterator: type | None = OPTIONAL.take(
+LoaderIterator: type | None = OPTIONAL.resolve(
     "torch.utils.data.dataloader:_BaseDataLoaderIter", None, lambda kind: "__next__" in vars(kind)
 )
 
@@ -41,13 +41,13 @@ def wrap(kind: type, name: str, around: Around) -> None:
 
 
 def original(method: Any) -> Function:
-    """Without our wrapper, but with any that its owner has put around that."""
+    """Strips our wrapper, unless somebody has wrapped that in turn."""
     is_ours = method is not None and getattr(method, "cbm_torch_wrapper", None) is method
     return method.__wrapped__ if is_ours else method
 
 
 def wrap_calls(kind: type, around: Around) -> None:
-    """Of a module's instances. `forward` stays as it is, for the tools that read it.
+    """Wraps each call of the class's instances, leaving `forward` alone for tools that read it.
 
     torch calls this attribute if there is one, which is how `Module.compile` works.
     """
@@ -65,7 +65,7 @@ def wrap_step(optimizer: Optimizer, around: Around) -> None:
             cell.cell_contents = _Step(method, around)
 
 
-# These two may stand in a user's class. Pickled by value, as cloudpickle does, it is as it was.
+# These two are set on users' classes, which cloudpickle saves by value. They leave no trace there.
 
 
 class _Calls:
@@ -92,13 +92,13 @@ class _Step:
 
 
 def _never_compile(frames: Any) -> bool:
-    """Or torch.compile would make a program of `__get__` for each class, up to its limit."""
+    """Otherwise torch.compile would make a program of `__get__` for each class, up to its limit."""
     strategy = frames._FrameExecStrategy(frames._FrameAction.SKIP, frames._FrameAction.DEFAULT)
     frames.set_code_exec_strategy(_Calls.__get__.__code__, strategy)
     return True
 
 
-OPTIONAL.take("torch:_C._dynamo.eval_frame", None, _never_compile)
+OPTIONAL.resolve("torch:_C._dynamo.eval_frame", None, _never_compile)
 
 
 def _call_impl(module: Module, /, *args: object, **kwargs: object) -> object:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
-from cbm_torch._compat.ties import OPTIONAL, WATCHING
+from cbm_torch._compat.checks import INTERCEPTING, OPTIONAL
 
-# The stand-in is the type of no call, so other libraries' operators then pass unseen.
-Operator: Any = OPTIONAL.take(
+# No function has the fallback's type, so other libraries' operators are then not intercepted.
+Operator: Any = OPTIONAL.resolve(
     "torch._ops:OpOverloadPacket",
     type(None),
     lambda kind: type(add := torch.ops.aten.add) is kind and add._qualified_op_name == "aten::add",
@@ -54,7 +54,7 @@ def remove(kind: type) -> None:
             torch._C._push_on_torch_function_stack(others.pop())
 
 
-@WATCHING.probe("torch's stack of function modes")
+@INTERCEPTING.probe("torch's stack of function modes")
 def _is_a_stack() -> bool:
     class Passing(TorchFunctionMode):
         def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -1,6 +1,6 @@
-"""What torch is doing around a call: deriving, batching, tracing or checkpointing.
+"""What torch is doing around a call: differentiating, batching, tracing or checkpointing.
 
-torch has no public way to ask most of this. Should a private one break, its stand-in gives the
+torch has no public way to ask most of this. Should a private one break, its fallback gives the
 answer that sends our operators down their most general path.
 """
 
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.func import debug_unwrap
 
-from cbm_torch._compat.ties import OPTIONAL, POOLING, WATCHING
+from cbm_torch._compat.checks import INTERCEPTING, OPTIONAL, POOLING
 
 # What an autograd Function keeps between its passes. torch has no type with its members.
 Context: TypeAlias = Any
@@ -39,54 +39,60 @@ def _gives(kind: type) -> Callable[[Callable[[], object]], bool]:
     return lambda ask: type(ask()) is kind
 
 
-outside_torch_func: Switch = WATCHING.take("torch._C:_DisableFuncTorch", nullcontext, can_enter)
-outside_modes: Switch = WATCHING.take("torch._C:DisableTorchFunction", nullcontext, can_enter)
-_outside_dispatch_modes: Switch = WATCHING.take(
+outside_torch_func: Switch = INTERCEPTING.resolve(
+    "torch._C:_DisableFuncTorch", nullcontext, can_enter
+)
+outside_modes: Switch = INTERCEPTING.resolve(
+    "torch._C:DisableTorchFunction", nullcontext, can_enter
+)
+_outside_dispatch_modes: Switch = INTERCEPTING.resolve(
     "torch.utils._python_dispatch:_disable_current_modes", nullcontext, can_enter
 )
 with outside_torch_func(), outside_modes(), _outside_dispatch_modes():
     _SAMPLE = torch.empty(0, device="cpu")
-_is_transformed = WATCHING.take(
+_is_transformed = INTERCEPTING.resolve(
     "torch._C:_are_functorch_transforms_active", lambda: True, _gives(bool)
 )
-_dispatch_modes = WATCHING.take("torch._C:_len_torch_dispatch_stack", lambda: 1, _gives(int))
-_forward_ad = WATCHING.take(
+_dispatch_modes = INTERCEPTING.resolve("torch._C:_len_torch_dispatch_stack", lambda: 1, _gives(int))
+_forward_ad = INTERCEPTING.resolve(
     "torch.autograd:forward_ad",
     SimpleNamespace(_current_level=0),
     lambda module: type(module._current_level) is int,
 )
 # The older vmap, which `jacobian(vectorize=True)` uses.
-is_legacy_batch: Callable[[Tensor], bool] = WATCHING.take(
+is_legacy_batch: Callable[[Tensor], bool] = INTERCEPTING.resolve(
     "torch._C._functorch:is_legacy_batchedtensor",
     lambda _: False,
     lambda ask: ask(_SAMPLE) is False,
 )
-_is_view: Callable[[Tensor], bool] = OPTIONAL.take(
+_is_view: Callable[[Tensor], bool] = OPTIONAL.resolve(
     "torch:Tensor._is_view", lambda _: True, lambda ask: ask(_SAMPLE) is False
 )
-is_zero_tensor: Callable[[Tensor], bool] = OPTIONAL.take(
+is_zero_tensor: Callable[[Tensor], bool] = OPTIONAL.resolve(
     "torch:Tensor._is_zerotensor", lambda _: False, lambda ask: ask(_SAMPLE) is False
 )
-_profiler = OPTIONAL.take(
+_profiler = OPTIONAL.resolve(
     "torch.autograd:profiler",
     SimpleNamespace(_is_profiler_enabled=True),
     lambda module: type(module._is_profiler_enabled) is bool,
 )
-is_tracing = OPTIONAL.take("torch._C:_is_tracing", torch.jit.is_tracing, _gives(bool))
-_tracer: Callable[[], object] = OPTIONAL.take(
+is_tracing = OPTIONAL.resolve("torch._C:_is_tracing", torch.jit.is_tracing, _gives(bool))
+_tracer: Callable[[], object] = OPTIONAL.resolve(
     "torch._C:_get_tracing_state", lambda: None, lambda ask: (ask() is not None) == is_tracing()
 )
-_set_tracer: Callable[[object], None] = OPTIONAL.take(
+_set_tracer: Callable[[object], None] = OPTIONAL.resolve(
     "torch._C:_set_tracing_state", lambda _: None, lambda put: is_tracing() or put(None) is None
 )
-_without_dead_wrappers: Callable[[tuple[object, ...]], tuple[object, ...]] | None = OPTIONAL.take(
-    "torch._functorch.utils:unwrap_dead_wrappers",
-    None,
-    lambda unwrap: unwrap((_SAMPLE, 0))[0] is _SAMPLE,
+_without_dead_wrappers: Callable[[tuple[object, ...]], tuple[object, ...]] | None = (
+    OPTIONAL.resolve(
+        "torch._functorch.utils:unwrap_dead_wrappers",
+        None,
+        lambda unwrap: unwrap((_SAMPLE, 0))[0] is _SAMPLE,
+    )
 )
 
 
-_InferenceMode: Any = WATCHING.take(
+_InferenceMode: Any = INTERCEPTING.resolve(
     "torch._C:_InferenceMode", object, lambda kind: can_enter(lambda: kind(False))
 )
 
@@ -115,13 +121,13 @@ def autograd_state(inference: bool, grad: bool) -> AbstractContextManager[None]:
     return (_outside_transforms if is_general else _AutogradState)(inference, grad)
 
 
-def lasting_tensors() -> AbstractContextManager[None]:
+def outside_autograd() -> AbstractContextManager[None]:
     """Makes ordinary tensors, fit to be cached, even inside inference mode or torch.func."""
     return autograd_state(inference=False, grad=False)
 
 
-def makes_lasting_tensors() -> bool:
-    """Whether an operator without gradients has no need of `lasting_tensors`."""
+def makes_ordinary_tensors() -> bool:
+    """Whether an operator without gradients has no need of `outside_autograd`."""
     return not (torch.is_inference_mode_enabled() or _is_transformed())
 
 
@@ -169,7 +175,7 @@ def is_dense(value: object) -> TypeGuard[Tensor]:
 
 
 def is_unobserved() -> bool:
-    """Whether work that bypasses torch's dispatcher would be missed by nothing."""
+    """Whether no tracer, transform, dispatch mode or profiler needs to see each operator."""
     return not (
         torch.compiler.is_compiling()
         or is_tracing()
@@ -214,21 +220,24 @@ def unrecorded() -> Iterator[None]:
             _set_tracer(tracer)
 
 
-def varies(tensor: Tensor | None) -> bool:
-    """Whether a derivative or a batch is being taken over the tensor."""
-    if tensor is None:
-        return False
-    if tensor.requires_grad and torch.is_grad_enabled():
-        return True
-    if torch.compiler.is_compiling():
-        return False
-    if debug_unwrap(tensor, recurse=False) is not tensor:
-        return True
-    return _forward_ad._current_level >= 0 and unpack_dual(tensor).tangent is not None
+def is_differentiated_or_batched(*tensors: Tensor | None) -> bool:
+    """Whether autograd, forward-mode AD or a torch.func transform tracks any of the tensors."""
+    for tensor in tensors:
+        if tensor is None:
+            continue
+        if tensor.requires_grad and torch.is_grad_enabled():
+            return True
+        if torch.compiler.is_compiling():
+            continue
+        if debug_unwrap(tensor, recurse=False) is not tensor:
+            return True
+        if _forward_ad._current_level >= 0 and unpack_dual(tensor).tangent is not None:
+            return True
+    return False
 
 
 def address(tensor: Tensor) -> int:
-    """Of its storage, which its views share."""
+    """The address of the tensor's storage, which its views share."""
     return debug_unwrap(tensor).untyped_storage().data_ptr()
 
 
@@ -261,12 +270,12 @@ class StorageWatch:
 
     @staticmethod
     def works() -> bool:
-        return POOLING.hold()
+        return POOLING.passes()
 
 
 @POOLING.probe("the count of a storage's users")
 def _counts_users() -> bool:
-    with lasting_tensors(), unrecorded():
+    with outside_autograd(), unrecorded():
         holder: object = torch.empty(2, device="cpu")[1:]
         assert isinstance(holder, Tensor)
         watch = StorageWatch(holder)

@@ -16,8 +16,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import lasting_tensors, unrecorded
-from cbm_torch._compat.ties import ADJ_T
+from cbm_torch._compat.checks import ADJ_T
+from cbm_torch._compat.modes import outside_autograd, unrecorded
 
 # Takes PyG's function, and then the arguments that were meant for it.
 Around = Callable[..., object]
@@ -70,7 +70,7 @@ STARTS, INCREMENTS = "_slice_dict", "_inc_dict"
 def _stores_are_known() -> bool:
     data, collate, separate = _pyg("data"), _pyg("data.collate"), _pyg("data.separate")._separate
     graph = data.HeteroData(a={"b": 1})
-    with lasting_tensors(), unrecorded():
+    with outside_autograd(), unrecorded():
         store, batch = graph["a"], data.Batch.from_data_list([graph])
     return (
         (contents(store), key_of(store)) == ({"b": 1}, "a")
@@ -84,7 +84,7 @@ def _stores_are_known() -> bool:
 
 def require() -> None:
     """Comes before any patch, since a wrong one would break all of PyG's data."""
-    if ADJ_T.fault:
+    if ADJ_T.failure:
         raise RuntimeError(
             f"there can be no compressed adj_t, as {ADJ_T.fault}; keep edge_index in place of "
             "ToCBM, and call cbm_torch.accelerate(model)"

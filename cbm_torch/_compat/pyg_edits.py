@@ -13,10 +13,10 @@ from torch.nn import Module
 from torch.nn.modules import module as torch_module
 from torch_geometric.nn import aggr
 
+from cbm_torch._compat.checks import LAYERS
 from cbm_torch._compat.methods import original as unwrapped
 from cbm_torch._compat.pyg_frames import GATHERING_STEPS, hooks_of
 from cbm_torch._compat.pyg_sources import STEPS
-from cbm_torch._compat.ties import LAYERS
 
 Methods = dict[str, object]
 

@@ -45,4 +45,4 @@ def has_hooks_on_messages(layer: object) -> bool:
 def scatters_at_once(frame: FrameType) -> bool:
     """Whether it is PyG's `scatter`, which fills the zeros that it makes, and keeps the result."""
     is_pygs = _place(frame) == ("torch_geometric.utils._scatter", "scatter")
-    return is_pygs and pyg_sources.ties_of(pyg_sources.SCATTER).hold()
+    return is_pygs and pyg_sources.checks_of(pyg_sources.SCATTER).passes()

@@ -4,7 +4,7 @@ A shortcut repeats what a few of them do. Trying it out would miss a new option,
 compared. A layer whose code is new still gets the general substitutions, which run that code.
 
 To accept a new version, read what changed, mend the shortcut, and add the digest that
-tests/compat/test_ties.py prints.
+tests/compat/test_checks.py prints.
 """
 
 import ast
@@ -15,7 +15,7 @@ import textwrap
 from functools import cache, partial
 from typing import Any
 
-from cbm_torch._compat.ties import Ties
+from cbm_torch._compat.checks import CompatChecks
 
 STEPS = ("forward", "message", "aggregate", "update", "message_and_aggregate", "edge_update")
 _WITHOUT_EFFECT = ("annotation", "returns", "type_comment", "type_params", "kind")
@@ -51,11 +51,11 @@ KNOWN: dict[str, tuple[tuple[str, ...], set[str]]] = {
 
 
 @cache
-def ties_of(name: str) -> Ties:
-    ties = Ties()
+def checks_of(name: str) -> CompatChecks:
+    checks = CompatChecks()
     for one in _with_callees(name):
-        ties.probe(f"PyG's {one.partition(':')[2]}")(partial(_is_known, one))
-    return ties
+        checks.probe(f"PyG's {one.partition(':')[2]}")(partial(_is_known, one))
+    return checks
 
 
 def _with_callees(name: str) -> list[str]:
@@ -66,8 +66,8 @@ def _is_known(name: str) -> bool:
     return digest(name) in KNOWN[name][1]
 
 
-def of_layer(kind: type) -> Ties:
-    return ties_of(f"nn:{kind.__name__}")
+def of_layer(kind: type) -> CompatChecks:
+    return checks_of(f"nn:{kind.__name__}")
 
 
 @cache

@@ -6,7 +6,7 @@ from typing import ClassVar, TypeVar
 import torch_geometric
 from torch_geometric.nn import MessagePassing
 
-from cbm_torch._compat.ties import LAYERS
+from cbm_torch._compat.checks import LAYERS
 
 L = TypeVar("L", bound=MessagePassing)
 
@@ -49,7 +49,7 @@ def as_instance_of(kind: type[L], layer: MessagePassing) -> L:
     twin = object.__new__(kind)
     twin.__dict__.update(layer.__dict__)
     twin.__dict__.pop("propagate", None)
-    if not LAYERS.fault:  # or it keeps the general `propagate`
+    if not LAYERS.failure:  # or it keeps the general `propagate`
         twin.inspector = copy.copy(layer.inspector)
         twin.inspector._cls = kind
         twin._set_jittable_templates()
@@ -62,7 +62,7 @@ def scriptable(layer: L) -> L:
     members = {"__module__": kind.__module__, "propagate": MessagePassing.propagate}
     twin: L = object.__new__(type(kind.__name__, (kind,), members))
     twin.__dict__.update(layer.__dict__)
-    if not LAYERS.fault:
+    if not LAYERS.failure:
         MessagePassing._set_jittable_templates(twin)
     return twin
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import torch
 
-from cbm_torch._compat.ties import OPTIONAL
+from cbm_torch._compat.checks import OPTIONAL
 
 T = TypeVar("T")
 Flatten = Callable[[T], tuple[list[Any], object]]
@@ -31,5 +31,5 @@ def register_tree(kind: type[T], flatten: Flatten[T], unflatten: Callable[..., T
         return True
 
     # Failing this, torch.export refuses the type as an argument, with an error of its own.
-    OPTIONAL.take("torch.utils._pytree", None, register)
+    OPTIONAL.resolve("torch.utils._pytree", None, register)
     torch.serialization.add_safe_globals([kind])

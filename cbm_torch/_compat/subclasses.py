@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import lasting_tensors, outside_modes, unrecorded
-from cbm_torch._compat.ties import ADJ_T, DEFERRING, OPTIONAL
+from cbm_torch._compat.checks import ADJ_T, DEFERRING, OPTIONAL
+from cbm_torch._compat.modes import outside_autograd, outside_modes, unrecorded
 
 T = TypeVar("T")
 Wrapper = TypeVar("Wrapper", bound=Tensor)
 
-# What can be said of a tensor without its values.
-QUESTIONS = frozenset(
+# The calls that need none of a tensor's values.
+METADATA_QUERIES = frozenset(
     [Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__, Tensor.is_floating_point]
     + [
         getattr(Tensor, name).__get__
@@ -24,7 +24,7 @@ QUESTIONS = frozenset(
 )
 
 
-def hollow(
+def make_wrapper_subclass(
     kind: type[Wrapper],
     shape: Sequence[int],
     dtype: torch.dtype,
@@ -41,8 +41,8 @@ def ask(func: Callable[..., T], args: Sequence[Any], kwargs: dict[str, Any]) -> 
         return func(*args, **kwargs)
 
 
-def turn_into(wrapper: Any, value: Any) -> bool:
-    """Makes the wrapper's Python object be the value, which is spent. False if C++ holds either."""
+def swap_tensors(wrapper: Any, value: Any) -> bool:
+    """Swaps the two tensors' Python objects. Returns False, doing nothing, if C++ holds either."""
     with outside_modes():
         if any(one._use_count() > 1 or weakref.getweakrefcount(one) for one in (wrapper, value)):
             return False
@@ -59,7 +59,7 @@ def writes_to(kind: type, operator: Any, args: Sequence[Any], kwargs: dict[str, 
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], tree: Any) -> Any:
-    """Through a call's arguments, wherever torch would look for a tensor."""
+    """Applies `change` to each tensor in a call's nested arguments."""
     if isinstance(tree, Tensor):
         return change(tree)
     if type(tree) is dict:
@@ -79,33 +79,40 @@ def unwrapped(index: Tensor) -> Tensor:
 
 
 def version(tensor: Tensor) -> int:
-    """How often it was changed in place, as far as torch counts."""
+    """The version counter, which inference tensors lack."""
     return 0 if tensor.is_inference() else tensor._version
 
 
 @ADJ_T.probe("torch's wrapper subclasses")
 @DEFERRING.probe("torch's wrapper subclasses")
 def _wrappers_work() -> bool:
-    class Hollow(Tensor):
+    class Wrapped(Tensor):
         @classmethod
         def __torch_dispatch__(cls, *_: object, **__: object) -> None:
             raise NotImplementedError
 
-    with lasting_tensors(), unrecorded():
-        wrapper, value = hollow(Hollow, (2,), torch.int64), torch.arange(2, device="cpu")
+    with outside_autograd(), unrecorded():
+        wrapper, value = (
+            make_wrapper_subclass(Wrapped, (2,), torch.int64),
+            torch.arange(2, device="cpu"),
+        )
         before, add = version(value), torch.ops.aten.add_.Tensor
         return (
             ask(Tensor.size, [wrapper], {}) == (2,)
-            and writes_to(Hollow, add, [wrapper, value], {})
-            and not writes_to(Hollow, add, [value, wrapper], {})
+            and writes_to(Wrapped, add, [wrapper, value], {})
+            and not writes_to(Wrapped, add, [value, wrapper], {})
             and version(value.add_(1)) > before
-            and turn_into(wrapper, value)
+            and swap_tensors(wrapper, value)
             and wrapper.tolist() == [1, 2]
         )
 
 
-_indices: Callable[[Tensor], Tensor] | None = OPTIONAL.take("torch:Tensor._indices", None, callable)
-_values: Callable[[Tensor], Tensor] | None = OPTIONAL.take("torch:Tensor._values", None, callable)
+_indices: Callable[[Tensor], Tensor] | None = OPTIONAL.resolve(
+    "torch:Tensor._indices", None, callable
+)
+_values: Callable[[Tensor], Tensor] | None = OPTIONAL.resolve(
+    "torch:Tensor._values", None, callable
+)
 
 
 def coo_parts(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ def name_of_call(func: object) -> str:
 
 
 def written_by(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[object]:
-    """It may list too many, and not all are tensors."""
+    """The arguments that may be written to. Some may not be, and some may be no tensors."""
     if name in _SETTERS or kwargs.get("inplace") or (name[-1:] == "_" and name[-2:] != "__"):
         target = args[0] if args else list(kwargs.values())  # torch.nn.init names its arguments
     elif name.endswith(("batch_norm", "instance_norm")) or kwargs.get("max_norm") is not None:

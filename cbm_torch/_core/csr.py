@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import lasting_tensors, outside_torch_func
+from cbm_torch._compat.modes import outside_autograd, outside_torch_func
 from cbm_torch._compat.native import MAX_SIZE, ops
 from cbm_torch._compat.subclasses import coo_parts
 from cbm_torch._core.types import EdgeList, MatrixLike, NodeCount, Shape
@@ -53,7 +53,7 @@ def from_lists(
 
 def sort_edges(rows: np.ndarray, columns: np.ndarray, height: int) -> tuple[Tensor, Tensor]:
     """Row pointers and sorted columns, in which a repeated pair stays repeated."""
-    with lasting_tensors():
+    with outside_autograd():
         pairs = (torch.from_numpy(np.require(a, np.int32, ["C", "W"])) for a in (rows, columns))
         return ops.sort_edges(*pairs, height)
 

@@ -8,7 +8,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.modes import outside_autograd
 from cbm_torch._compat.native import ops
 from cbm_torch._core.types import Shape
 
@@ -40,7 +40,7 @@ class Edges:
     ) -> "Edges":
         """Raises ValueError if an index is out of range."""
         own = _Side()
-        with lasting_tensors():
+        with outside_autograd():
             if not rows.dtype == columns.dtype == torch.int32:
                 rows, columns = rows.long(), columns.long()
             try:
@@ -56,7 +56,7 @@ class Edges:
     @property
     def lists(self) -> Tensor:
         if self._own.lists is None:
-            with lasting_tensors():
+            with outside_autograd():
                 self._own.lists = ops.lay_out_transposed(self._other.lists)
         return self._own.lists
 
@@ -64,7 +64,7 @@ class Edges:
     def lengths(self) -> Tensor:
         """The number of edges in each row, in float64."""
         if self._own.lengths is None:
-            with lasting_tensors():
+            with outside_autograd():
                 self._own.lengths = ops.list_lengths(self.lists)
         return self._own.lengths
 
@@ -75,7 +75,7 @@ class Edges:
 
     def terms(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each edge's row, column and number, in int32. A row's edges are in their given order."""
-        with lasting_tensors():
+        with outside_autograd():
             return ops.list_terms(self.lists).unbind()
 
 

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.modes import outside_autograd
 from cbm_torch._compat.native import MAX_SIZE, ops
 from cbm_torch._core.csr import from_lists
 from cbm_torch._core.edges import Edges
@@ -44,7 +44,7 @@ class Plan:
         indptr: np.ndarray, terms: np.ndarray, parent: np.ndarray, columns: int
     ) -> "Plan":
         """A plan with its own copy of the arrays."""
-        with lasting_tensors():
+        with outside_autograd():
             return Plan(
                 torch.from_numpy(indptr.astype(np.int64)),
                 torch.from_numpy(terms.astype(np.int32)),
@@ -55,7 +55,7 @@ class Plan:
     @staticmethod
     def plain(indptr: Tensor, terms: Tensor, columns: int) -> "Plan":
         """The plan in which each row just adds up the inputs that it lists."""
-        with lasting_tensors():
+        with outside_autograd():
             parent = torch.full((len(indptr) - 1,), NO_PARENT, dtype=torch.int32, device="cpu")
         return Plan(indptr, terms, parent, columns)
 
@@ -66,7 +66,7 @@ class Plan:
 
     @property
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        with lasting_tensors():
+        with outside_autograd():
             return self.indptr.numpy(), self.terms.numpy(), self.parent.numpy()
 
     @property
@@ -102,20 +102,20 @@ class Plan:
     @cached_property
     def row_sums(self) -> Tensor:
         """The product with ones, in float64. Raises ValueError if the plan is malformed."""
-        with lasting_tensors():
+        with outside_autograd():
             return ops.row_sums(*self.fields)
 
     @cached_property
     def walk(self) -> Tensor:
         """The schedule that reads x in place. csrc/schedule/schedule.h describes the layouts."""
-        with lasting_tensors():
+        with outside_autograd():
             return ops.schedule(*self.fields, False, False)
 
     @cached_property
     def tour(self) -> Tensor:
         """A walk that visits rows community by community, and gives the same bits."""
         self.__dict__.pop("walk", None)  # most plans serve one width, and need not keep both
-        with lasting_tensors():
+        with outside_autograd():
             return ops.schedule(*self.fields, False, True)
 
     @cached_property
@@ -126,7 +126,7 @@ class Plan:
     @cached_property
     def sweep(self) -> Tensor:
         """The schedule that works on a compact copy of x."""
-        with lasting_tensors():
+        with outside_autograd():
             return ops.schedule(*self.fields, True, False)
 
     @cached_property
@@ -137,7 +137,7 @@ class Plan:
     @cached_property
     def edges(self) -> Edges:
         """Of a plain plan: its terms, numbered in their order."""
-        with lasting_tensors():
+        with outside_autograd():
             rows = torch.repeat_interleave(self.indptr.diff()).int()
         return Edges.of(rows, self.terms, (self.rows, self.columns))
 
@@ -154,7 +154,7 @@ class Plan:
 
         A plain, symmetric plan is its own transpose, and so shares its schedules.
         """
-        with lasting_tensors():
+        with outside_autograd():
             if not self.is_plain:
                 indptr, terms, parent = ops.reverse(*self.fields, min_gain)
                 return Plan(indptr, terms, parent, self.rows)
@@ -166,7 +166,7 @@ class Plan:
 
     def to_csr(self) -> sp.csr_array:
         """The matrix of counts that the plan stands for."""
-        with lasting_tensors():
+        with outside_autograd():
             indptr, indices, places, repeats = (t.numpy() for t in ops.expand(*self.fields))
         counts = np.ones(len(indices), np.int64 if len(repeats) else np.int8)
         counts[places] = repeats
@@ -180,7 +180,7 @@ def join(plans: list[Plan]) -> Plan:
     first_row, first_column, first_sum, _ = (np.cumsum(sizes, 0) - sizes).T
     if max(rows.sum(), columns.sum() + sums.sum()) > MAX_SIZE:
         raise ValueError("the joined matrix is too large for 32-bit indices")
-    with lasting_tensors():
+    with outside_autograd():
         indptr, terms, parent = (
             torch.cat(tensors).numpy()
             for tensors in zip(*(p.fields[:3] for p in plans), strict=True)

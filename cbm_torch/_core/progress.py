@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from cbm_torch._compat.modes import lasting_tensors, makes_lasting_tensors, unrecorded
+from cbm_torch._compat.modes import makes_ordinary_tensors, outside_autograd, unrecorded
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class Progress:
         return torch.from_numpy(self.cells)
 
 
-with lasting_tensors(), unrecorded():
+with outside_autograd(), unrecorded():
     _UNWATCHED = Progress().begin("working")  # nobody reads it, or asks it to stop
 
 
@@ -67,11 +67,11 @@ def watch(build: Callable[[Progress], T], entries: int, show: bool | None) -> T:
 
 def interruptible(operator: Callable[..., T], work: int, *arguments: object) -> T:
     """Runs a native operator so that Ctrl-C can stop it, if `work` says that it may take long."""
-    if work < _LONG_BUILD_ENTRIES and makes_lasting_tensors():
+    if work < _LONG_BUILD_ENTRIES and makes_ordinary_tensors():
         return operator(*arguments, _UNWATCHED)
 
     def run(progress: Progress) -> T:
-        with lasting_tensors():
+        with outside_autograd():
             return operator(*arguments, progress.begin("working"))
 
     return watch(run, work, show=False)

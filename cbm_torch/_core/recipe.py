@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import scipy.sparse as sp
 
-from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.modes import outside_autograd
 from cbm_torch._compat.native import MAX_SIZE
 from cbm_torch._core.compressors import BY_DIFFERENCES, METHODS
 from cbm_torch._core.plan import Plan
@@ -45,7 +45,7 @@ class Recipe(NamedTuple):
 
     def apply(self, counts: sp.csr_array, progress: bool | None = None) -> Plan:
         def build(watcher: Progress) -> Plan:
-            with lasting_tensors():
+            with outside_autograd():
                 stand_ins = StandIns(counts)
                 rows = Rows.of(stand_ins.pattern, watcher)
                 return stand_ins.restore(METHODS[self.method](rows, self.subtract, **self.options))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.func import debug_unwrap
 
-from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.modes import outside_autograd
 from cbm_torch._compat.native import ops
 from cbm_torch._core import transposes
 from cbm_torch._core.compressors.cost import cost
@@ -67,7 +67,7 @@ class Structure:
         if known is not None and known._owns(indptr, terms, parent, columns, header):
             return known
         check_version(json.loads(header)["version"])
-        with lasting_tensors():
+        with outside_autograd():
             plan = Plan(indptr.detach(), terms.detach(), parent.detach(), columns)
         structure = Structure(plan, header)
         _ = plan.row_sums, structure.recipe  # both raise if malformed
@@ -201,7 +201,7 @@ _BY_ADDRESS: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDi
 
 
 def is_symmetric(counts: sp.csr_array) -> bool:
-    with lasting_tensors():
+    with outside_autograd():
         if not ops.is_symmetric(*Rows.of(counts).fields):
             return False
     return bool(counts.data.max(initial=1) == 1 or (counts.T.tocsr().data == counts.data).all())

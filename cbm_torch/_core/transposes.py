@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.modes import outside_autograd
 from cbm_torch._compat.native import ops
 from cbm_torch._core.compressors.cost import MIN_GAIN, work
 from cbm_torch._core.plan import Plan
@@ -42,5 +42,5 @@ def columns_to_repay(plan: Plan, reversed_plan: Plan) -> float | None:
 
 
 def _total(plan: Plan) -> float:
-    with lasting_tensors():
+    with outside_autograd():
         return float(plan.row_sums.sum())

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.modes import outside_autograd
 from cbm_torch._compat.native import ops
 from cbm_torch._core.csr import holds_counts, with_diagonal
 from cbm_torch._core.rows import Rows
@@ -74,7 +74,7 @@ def symmetrized(factors: Factors) -> Factors:
     """For a symmetric matrix of symmetric counts, whose scales rounding has left a little apart."""
     if factors.left is None or factors.right is None:
         return factors
-    with lasting_tensors():
+    with outside_autograd():
         # Each weight becomes the geometric mean of itself and its mirror image.
         sizes = (factors.left * factors.right).abs().sqrt()
         left, right = sizes.copysign(factors.left), sizes.copysign(factors.right)
@@ -106,7 +106,7 @@ def _tolerance(matrix: sp.csr_array) -> float:
 
 
 def _multiples(matrix: sp.csr_array) -> Factors | None:
-    with lasting_tensors():
+    with outside_autograd():
         values = torch.from_numpy(matrix.data.astype(np.float64))
         counts = ops.guess_counts(*Rows.of(matrix).fields, values).numpy()
     if not (len(counts) and has_few_repeats(counts)):
@@ -123,14 +123,14 @@ def _with_loops(links: Factors, diagonal: np.ndarray, tolerance: float) -> Facto
     whole = np.clip(loops.round(), 1, _MOST_LOOPS)
     is_count = np.abs(loops - whole) <= tolerance * whole
     counts = with_diagonal(links.counts, np.where(is_count, whole, 0).astype(np.int64))
-    with lasting_tensors():
+    with outside_autograd():
         rest = torch.from_numpy(np.where(is_count, 0, loops))
     return links._replace(counts=counts, loops=rest if rest.any() else None, weighted=True)
 
 
 def _rank_one(matrix: sp.csr_array, counts: sp.csr_array, tolerance: float = 0) -> Factors | None:
     tolerance = tolerance or _tolerance(matrix)
-    with lasting_tensors():
+    with outside_autograd():
         values = torch.from_numpy(matrix.data.astype(np.float64))
         left, right, spread = ops.rank_one(*Rows.of(matrix).fields, values, tolerance)
     return Factors(counts, left, right, spread > _EVEN_SPREAD) if spread <= _MAX_SPREAD else None

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.modes import outside_autograd
 from cbm_torch._compat.native import ops
 from cbm_torch._core import csr
 from cbm_torch._core.format_version import FIRST_VERSION, WEIGHTED_VERSION
@@ -44,7 +44,7 @@ def uncompressed(matrix: sp.csr_array) -> LocalStorage:
 
 def from_references(matrix: sp.csr_array, references: Tensor) -> LocalStorage:
     """For a 0/1 matrix each of whose rows names an earlier one that it resembles, or none."""
-    with lasting_tensors():
+    with outside_autograd():
         indptr, terms, parent = ops.deltas(*Rows.of(matrix).fields, references)
     plan, recipe = Plan(indptr, terms, parent, matrix.shape[1]), Recipe.checked("window")
     return LocalStorage(Structure.described(plan, recipe, is_symmetric(matrix)), Variant())
@@ -106,7 +106,7 @@ def _valued(
     values = values.astype(_precision(values))
     matrix = sp.csr_array((values, indices, indptr), shape=shape)
     symmetric = _equals_its_transpose(matrix)
-    with lasting_tensors():
+    with outside_autograd():
         structure = Structure.described(plan, recipe, symmetric, WEIGHTED_VERSION)
         return WeightedStorage(Weights(structure, torch.from_numpy(values), None), Variant())
 

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import is_unobserved, varies
+from cbm_torch._compat.modes import is_differentiated_or_batched, is_unobserved
 from cbm_torch._compat.subclasses import coo_parts
 from cbm_torch._core.csr import to_edge_index
 from cbm_torch._core.plan import Plan
@@ -114,7 +114,7 @@ class LocalStorage(Storage):
         return kernel.push(self.structure, self.variant, indices, values)
 
     def _multiply_sparse(self, x: Tensor, reduce: str, backend: str) -> Tensor:
-        needs_gradient = any(map(varies, (x, self.left, self.right)))
+        needs_gradient = any(map(is_differentiated_or_batched, (x, self.left, self.right)))
         if reduce != "sum" or backend == "mkl" or needs_gradient:
             raise ValueError(
                 "a sparse x takes only a plain sum, without gradients; call .to_dense()"

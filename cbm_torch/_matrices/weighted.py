@@ -13,7 +13,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import is_traced, lasting_tensors
+from cbm_torch._compat.modes import is_traced, outside_autograd
 from cbm_torch._core.plan import NO_PARENT, Plan
 from cbm_torch._core.structure import Structure, Variant
 from cbm_torch._core.types import OptTensor
@@ -37,7 +37,7 @@ class Weights:
         if self.values is not None:
             return self.structure.plan, self.values
         cells = self.structure.counts(Variant()).astype(np.float64)
-        with lasting_tensors():
+        with outside_autograd():
             if self.loops is not None:
                 cells = (cells + sp.diags_array(self.loops.numpy())).tocsr()
             no_parents = np.full(cells.shape[0], NO_PARENT)
@@ -55,7 +55,7 @@ class Weights:
         plan, _ = self.expanded()
         indptr, terms, _ = plan.arrays
         by_row, by_column = np.diff(indptr), np.bincount(terms, minlength=plan.columns)
-        with lasting_tensors():
+        with outside_autograd():
             return torch.from_numpy(by_row).double(), torch.from_numpy(by_column).double()
 
     @cached_property
@@ -64,7 +64,7 @@ class Weights:
         plan, values = self.expanded()
         indptr, terms, _ = plan.arrays
         places = np.flatnonzero(terms == np.repeat(np.arange(plan.rows), np.diff(indptr)))
-        with lasting_tensors():
+        with outside_autograd():
             nodes, weights = terms[places], values.numpy()[places]
             last = np.full(plan.rows, np.nan)
             last[nodes] = weights
@@ -72,7 +72,7 @@ class Weights:
 
     def typed(self, dtype: torch.dtype) -> Tensor:
         if dtype not in self._typed:
-            with lasting_tensors():
+            with outside_autograd():
                 self._typed[dtype] = self.entries[1].to(dtype)
         return self._typed[dtype]
 
@@ -80,7 +80,7 @@ class Weights:
         """In float64, with repeated entries summed."""
         plan, values = self.expanded()
         indptr, terms, _ = plan.arrays
-        with lasting_tensors():
+        with outside_autograd():
             lists = values.double().numpy(), terms, indptr
         matrix = sp.csr_array(lists, shape=(plan.rows, plan.columns), copy=True)
         matrix.sum_duplicates()

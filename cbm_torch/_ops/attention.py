@@ -17,7 +17,7 @@ from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops import kernel
 from cbm_torch._ops.dropout import draw_mask, scale_of
-from cbm_torch._ops.function import Gradients, Needs, Operator, backward_of, kernel_gradients
+from cbm_torch._ops.function import Gradients, Needs, Operator, kernel_gradients, reference_backward
 from cbm_torch._ops.masks import unpacked
 
 
@@ -56,7 +56,7 @@ def attend(
     return _Attention.call(*ends, extra, values.contiguous(), kept, problem)
 
 
-def _plainly(
+def _reference(
     sources: Tensor,
     targets: Tensor,
     extra: OptTensor,
@@ -107,7 +107,7 @@ class _Attention(Operator):
         *inputs, facts = ctx.saved_tensors
         by_kernel = partial(_gradients, inputs, facts, ctx.problem)
         return kernel_gradients(
-            by_kernel, backward_of(_plainly), (*inputs, ctx.problem), grad, needs
+            by_kernel, reference_backward(_reference), (*inputs, ctx.problem), grad, needs
         )
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import generator
-from cbm_torch._compat.modes import Context, lasting_tensors, unrecorded
+from cbm_torch._compat.checks import DROPOUT_MASKS
+from cbm_torch._compat.modes import Context, outside_autograd, unrecorded
 from cbm_torch._compat.native import ops
-from cbm_torch._compat.ties import DRAWING
 from cbm_torch._core import pool
 from cbm_torch._ops import kernel
 from cbm_torch._ops.function import Gradients, Needs, Operator
@@ -42,9 +42,9 @@ def scale_of(p: float, dtype: torch.dtype) -> float:
     return torch.ones(2, dtype=dtype, device="cpu").div_(1 - p)[0].item()
 
 
-@DRAWING.probe("the way that torch draws dropout's masks")
+@DROPOUT_MASKS.probe("the way that torch draws dropout's masks")
 def _is_faithful() -> bool:
-    with lasting_tensors(), unrecorded(), generator.restored():
+    with outside_autograd(), unrecorded(), generator.restored():
         # The draws start at an odd word, and cross several states of the generator.
         torch.default_generator.manual_seed(1)
         torch.rand(3, dtype=torch.float32, device="cpu")

@@ -111,7 +111,7 @@ def kernel_gradients(
     return _KernelGradients.apply(kernel, reference, needs, grad, *inputs)
 
 
-def backward_of(forward: Callable[..., Tensor]) -> Callable[..., Gradients]:
+def reference_backward(forward: Callable[..., Tensor]) -> Callable[..., Gradients]:
     """A reference for the gradients, from one for the operator."""
 
     def backward(needs: Needs, grad: Tensor, *inputs: object) -> Gradients:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import Context, varies
+from cbm_torch._compat.modes import Context, is_differentiated_or_batched
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.types import OptTensor
@@ -18,7 +18,7 @@ def relu(x: Tensor, inplace: bool) -> Tensor:
     """For a contiguous x in float32 or float64."""
     # torch's second derivative by x is zeros, not None, and an optimizer tells them apart. This sum
     # of no elements leads back to x without keeping it.
-    return _Relu.call(x, x.view(-1)[:0].sum() if varies(x) else None, inplace)
+    return _Relu.call(x, x.view(-1)[:0].sum() if is_differentiated_or_batched(x) else None, inplace)
 
 
 class Mask(NamedTuple):

@@ -17,10 +17,10 @@ from cbm_torch._compat.modes import (
     BatchInfo,
     Context,
     Dims,
+    is_differentiated_or_batched,
     is_eager,
     is_legacy_batch,
     is_traced,
-    varies,
 )
 from cbm_torch._core.structure import Structure, Variant
 from cbm_torch._core.types import OptTensor
@@ -63,7 +63,7 @@ def product(
     left, right, bias = packed(left, dtype), packed(right, dtype), packed(bias, dtype)
     if nothing_watches(x, left, right, bias):
         return kernel.run(structure, variant, backend, with_memory(x), left, right, bias)
-    if varies(left) or varies(right):
+    if is_differentiated_or_batched(left, right):
         bare = Unscaled(
             lambda x: product(structure, variant, backend, x),
             lambda: row_sums(structure, variant),

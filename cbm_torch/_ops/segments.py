@@ -17,7 +17,7 @@ def segment_product(x: Tensor, weights: Tensor, lengths: list[int]) -> Tensor:
     return torch.cat([torch.einsum("abc,bcd->abd", *run).flatten(1) for run in runs])
 
 
-def _plainly(x: Tensor, weights: Tensor, lengths: list[int]) -> Tensor:
+def _reference(x: Tensor, weights: Tensor, lengths: list[int]) -> Tensor:
     return torch.cat(
         [run @ weight for run, weight in zip(x.split(lengths), weights.unbind(), strict=True)]
     )
@@ -56,7 +56,7 @@ class _Product(Operator):
     @staticmethod
     def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (x, weights), lengths = ctx.saved_tensors, ctx.lengths
-        multiply_runs = segment_product if is_ordinary(grad) else _plainly
+        multiply_runs = segment_product if is_ordinary(grad) else _reference
         x_grad = multiply_runs(grad, weights.mT, lengths) if needs[0] else None
         if not needs[1]:
             return x_grad, None

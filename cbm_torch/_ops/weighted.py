@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat.autograd import with_memory
-from cbm_torch._compat.modes import Context, is_eager, is_legacy_batch, varies
+from cbm_torch._compat.modes import Context, is_differentiated_or_batched, is_eager, is_legacy_batch
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.edges import Edges
@@ -46,7 +46,7 @@ def weighted_product(
     if nothing_watches(x, weights, left, right, bias):
         return kernel.run_lists(edges, weights, with_memory(x), left, right, bias)
     is_ordinary = is_eager() and not is_legacy_batch(x)
-    if is_ordinary and not (varies(left) or varies(right)):
+    if is_ordinary and not is_differentiated_or_batched(left, right):
         return _Product.call(x, weights, bias, left, right, edges)
     multiply = partial(weighted_product if is_ordinary else _by_indexing, edges, weights)
     bare = Unscaled(multiply, lambda: edges.lengths, lambda: edges.T.lengths)

@@ -7,7 +7,7 @@ gives it all to the first.
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.modes import Context, is_eager, varies
+from cbm_torch._compat.modes import Context, is_differentiated_or_batched, is_eager
 from cbm_torch._compat.native import ops
 from cbm_torch._core import pool
 from cbm_torch._core.edges import Edges
@@ -18,9 +18,9 @@ from cbm_torch._ops.function import (
     Gradients,
     Needs,
     Operator,
-    backward_of,
     is_ordinary,
     kernel_gradients,
+    reference_backward,
 )
 from cbm_torch._ops.product import packed, savable
 
@@ -81,9 +81,9 @@ class _Extremum(Operator):
             ops.top_backward(*lists, weights, x, largest, top, grad, *results, kernel.target)
             return x_grad, weights_grad
 
-        if is_ordinary(grad) and not (varies(grad) or varies(weights)):
+        if is_ordinary(grad) and not is_differentiated_or_batched(grad, weights):
             with torch.no_grad():  # which edges win has no derivative
                 return by_kernel(grad)
         return kernel_gradients(
-            by_kernel, backward_of(_by_scatter), (x, weights, edges, largest), grad, needs
+            by_kernel, reference_backward(_by_scatter), (x, weights, edges, largest), grad, needs
         )

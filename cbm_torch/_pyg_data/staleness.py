@@ -13,7 +13,7 @@ import xxhash
 from torch import Tensor
 from torch_geometric.data.storage import BaseStorage
 
-from cbm_torch._compat.modes import is_eager, lasting_tensors
+from cbm_torch._compat.modes import is_eager, outside_autograd
 from cbm_torch._compat.patches import contents
 from cbm_torch._core import csr
 from cbm_torch.adj_t import CompressedTensor, StaleTensor, as_made
@@ -77,7 +77,7 @@ def agrees(adj_t: CompressedTensor, store: BaseStorage) -> bool:
         digest.update(repr((array.shape, array.strides, array.dtype.char)).encode())
         digest.update(array.ravel("K").data)
     if digest.digest() != adj_t.agreed:
-        with lasting_tensors():
+        with outside_autograd():
             if not _same_graph(adj_t.matrix, *parts):
                 return False
         adj_t.agreed = digest.digest()

@@ -1,4 +1,4 @@
-"""Remembers where trying was in vain, so that it is tried less and less often.
+"""Exponential backoff for interception that does not pay.
 
 Watching costs a microsecond or two for each call of torch's, which doubles the time of a model on
 one molecule. Calls are counted, not clocked, so that runs repeat bit for bit.
@@ -22,7 +22,7 @@ _MOST_MEMBERS = 64  # of an argument, that are looked at
 
 
 class Backoff:
-    """An input twice as large as any that failed, or as large as one that gained, is tried."""
+    """Skips calls after failures, unless the input has doubled or is of a size that once gained."""
 
     def __init__(self) -> None:
         self._skips = self._pause = self._failures = self._largest_skipped = 0

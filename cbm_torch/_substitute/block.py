@@ -10,9 +10,9 @@ from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
 from cbm_torch._compat import checkpoints, methods
+from cbm_torch._compat.checks import INTERCEPTING
 from cbm_torch._compat.methods import Function
 from cbm_torch._compat.modes import is_traced
-from cbm_torch._compat.ties import WATCHING
 from cbm_torch._substitute import mode, modules, scope
 from cbm_torch._substitute.record import Record
 from cbm_torch._substitute.scope import Compression, Scope, current
@@ -21,9 +21,9 @@ from cbm_torch._substitute.scope import Compression, Scope, current
 def watch(compression: Compression) -> Iterator[Record]:
     """The body of a context manager. Blocks of several asyncio tasks may overlap."""
     entry = Scope(compression, checkpoints.saving_hook())
-    if not WATCHING.hold():
+    if not INTERCEPTING.passes():
         record = Record()
-        record.count(scope.site(), "everything", str(WATCHING.fault), answered=False)
+        record.count(scope.site(), "everything", str(INTERCEPTING.failure), answered=False)
         yield record
         return
     _step_aside_for_loaders()
@@ -46,10 +46,10 @@ def watch(compression: Compression) -> Iterator[Record]:
 @cache
 def _step_aside_for_loaders() -> None:
     """Workers are forked as an iteration begins, and so start unwatched too."""
-    methods.wrap(DataLoader, "__iter__", _unwatched)
-    methods.wrap(Optimizer, "zero_grad", _unwatched)
+    methods.wrap(DataLoader, "__iter__", _paused)
+    methods.wrap(Optimizer, "zero_grad", _paused)
     if methods.LoaderIterator is not None:
-        methods.wrap(methods.LoaderIterator, "__next__", _unwatched)
+        methods.wrap(methods.LoaderIterator, "__next__", _paused)
 
 
 def _wrap_the_caller() -> None:
@@ -62,8 +62,8 @@ def _wrap_the_caller() -> None:
             methods.wrap_step(called, _step)
 
 
-def _unwatched(method: Function, owner: object, args: tuple, kwargs: dict[str, Any]) -> object:
-    return mode.unwatched(method, owner, *args, **kwargs)
+def _paused(method: Function, owner: object, args: tuple, kwargs: dict[str, Any]) -> object:
+    return mode.paused(method, owner, *args, **kwargs)
 
 
 def _call(call: Function, module: Module, args: tuple, kwargs: dict[str, Any]) -> object:
@@ -75,4 +75,4 @@ def _call(call: Function, module: Module, args: tuple, kwargs: dict[str, Any]) -
 def _step(step: Function, optimizer: object, args: tuple, kwargs: dict[str, Any]) -> object:
     if (args or kwargs) and any(map(callable, (*args, *kwargs.values()))):
         return step(optimizer, *args, **kwargs)  # its closure runs the model
-    return mode.unwatched(step, optimizer, *args, **kwargs)
+    return mode.paused(step, optimizer, *args, **kwargs)

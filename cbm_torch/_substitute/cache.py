@@ -19,8 +19,8 @@ from cbm_torch._compat.memory_limit import allowance
 from cbm_torch._core import csr
 
 _SHARE_OF_MEMORY = 1 / 8
-# In look-ups. What took a compression to make is waited for longer.
-_PATIENCE, _PATIENCE_IF_DEAR, _PAUSES_TO_WAIT = 8, 4096, 4
+# Look-ups before eviction. Compressed graphs are evicted last, as they cost more to rebuild.
+_PATIENCE, _PATIENCE_IF_COMPRESSED, _PAUSES_TO_WAIT = 8, 4096, 4
 _SWEEP_EVERY = 8
 _MOST_REMEMBERED = 4096  # dropped graphs whose last use is still known
 
@@ -30,7 +30,7 @@ class Prepared(Protocol):
     def nbytes(self) -> int: ...
 
     @property
-    def is_dear(self) -> bool: ...
+    def is_compressed(self) -> bool: ...
 
 
 P = TypeVar("P", bound=Prepared)
@@ -67,7 +67,7 @@ class _Cache:
     def _sweep(self) -> None:
         room = _limit()
         for age, (key, entry) in enumerate(list(reversed(self.entries.items()))):
-            patience = _PATIENCE_IF_DEAR if entry.value.is_dear else _PATIENCE
+            patience = _PATIENCE_IF_COMPRESSED if entry.value.is_compressed else _PATIENCE
             patience = max(patience, _PAUSES_TO_WAIT * entry.longest_pause)
             nbytes = entry.value.nbytes
             if age > 0 and (nbytes > room or self.clock - entry.last_use > patience):

@@ -39,19 +39,19 @@ class Deferred(Tensor):
         """Whether a write to the tensor could change what this stands for."""
         return False
 
-    def start_waiting(self) -> None:
+    def start_pending(self) -> None:
         """Has it worked out before a write that it `reads`, and at the end of the scope."""
         self.in_inference = torch.is_inference_mode_enabled()
         self.has_history = torch.is_grad_enabled()
         key, pending = id(self), current.pending
         pending[key] = weakref.ref(self, lambda _: pending.pop(key, None))
 
-    def worked_out(self, cause: str = "") -> Tensor:
+    def materialize(self, cause: str = "") -> Tensor:
         if self.value is None:
             with autograd_state(self.in_inference, self.has_history):
                 value = self.compute(cause)
             current.pending.pop(id(self), None)
-            if not self.is_bypassed and subclasses.turn_into(self, value):
+            if not self.is_bypassed and subclasses.swap_tensors(self, value):
                 return self
             self.value = value
         return self.value
@@ -86,15 +86,15 @@ class Deferred(Tensor):
 
 def _call(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> object:
     for one in args:
-        if is_waiting(one):
-            if func in subclasses.QUESTIONS:
+        if is_pending(one):
+            if func in subclasses.METADATA_QUERIES:
                 return subclasses.ask(func, args, kwargs)
             if (result := one.answer(func, args, kwargs)) is not None:
                 return result
     if func in _GRADIENT_READERS:
         subclasses.map_tensors(_require_whole_gradient, args[_GRADIENT_READERS[func]])
     cause = getattr(func, "__name__", "a call").strip("_")
-    args, kwargs = subclasses.map_tensors(lambda t: plain(t, cause), (args, kwargs))
+    args, kwargs = subclasses.map_tensors(lambda t: materialize(t, cause), (args, kwargs))
     return func(*args, **kwargs)
 
 
@@ -107,7 +107,7 @@ def _require_whole_gradient(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def is_waiting(value: object) -> TypeGuard[Deferred]:
+def is_pending(value: object) -> TypeGuard[Deferred]:
     return isinstance(value, Deferred) and value.value is None
 
 
@@ -116,8 +116,8 @@ def size_of_features(x: object = None, *_: object) -> int:
     return x.numel() if isinstance(x, Deferred) else elements(x)
 
 
-def plain(value: T, cause: str = "") -> T | Tensor:
-    return value.worked_out(cause) if isinstance(value, Deferred) else value
+def materialize(value: T, cause: str = "") -> T | Tensor:
+    return value.materialize(cause) if isinstance(value, Deferred) else value
 
 
 def before_writing(
@@ -126,19 +126,19 @@ def before_writing(
     """Works out whatever still needs the old values of a tensor that this call may change."""
     name = name_of_call(func)
     if name in ("__set__", "set_"):  # these take another tensor's memory without asking it
-        subclasses.map_tensors(plain, args)
+        subclasses.map_tensors(materialize, args)
     for tensor in args[:1] if name in _EXPOSERS else written_by(name, args, kwargs or {}):
         if is_plain_tensor(tensor) and tensor.layout == torch.strided:
             for waiting in _waiting():
                 if waiting.reads(tensor):
-                    waiting.worked_out("a change in place")
+                    waiting.materialize("a change in place")
 
 
-def work_out() -> None:
+def materialize_all() -> None:
     for waiting in _waiting():
-        waiting.worked_out()
+        waiting.materialize()
 
 
 def _waiting() -> Iterator[Deferred]:
     """Working one out may work out others."""
-    return filter(is_waiting, [reference() for reference in list(current.pending.values())])
+    return filter(is_pending, [reference() for reference in list(current.pending.values())])

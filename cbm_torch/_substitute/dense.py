@@ -12,9 +12,9 @@ from cbm_torch._core.types import FULL_DTYPES, OptTensor
 from cbm_torch._ops.dense import dense_product
 from cbm_torch._ops.sparse_features import Nonzeros, sparse_product
 from cbm_torch._substitute import density
-from cbm_torch._substitute.deferred import plain
+from cbm_torch._substitute.deferred import materialize
 from cbm_torch._substitute.dropout import DroppedFeatures
-from cbm_torch._substitute.scope import Answer, Decline, Known, Substitution
+from cbm_torch._substitute.scope import Answer, Decline, Handler, Substitution
 from cbm_torch._substitute.thresholds import (
     DENSE_PRODUCT,
     DENSE_ROWS,
@@ -35,7 +35,7 @@ def product(x: object, weight: object, bias: object = None) -> Answer | None:
     ):
         return None
     waiting = x.nonzeros if isinstance(x, DroppedFeatures) and x.value is None else None
-    x = x if waiting else plain(x, "a dense product")
+    x = x if waiting else materialize(x, "a dense product")
     if not (isinstance(x, Tensor) and (waiting or is_dense(x))) or torch.is_autocast_enabled("cpu"):
         return None
     if x.dim() < 2 or (x.shape[-1], x.dtype) != (depth, weight.dtype) or not x.numel() * width:
@@ -98,14 +98,14 @@ def _multiplications(
     return size * width if size >= SPARSE_FEATURE_ROWS.size * depth else 0
 
 
-def _known(name: str, substitution: Substitution) -> Known:
-    return Known(name, substitution, DENSE_PRODUCT, _multiplications)
+def _handler(name: str, substitution: Substitution) -> Handler:
+    return Handler(name, substitution, DENSE_PRODUCT, _multiplications)
 
 
-LINEAR = Known("linear", linear, DENSE_PRODUCT, partial(_multiplications, transposed=True))
+LINEAR = Handler("linear", linear, DENSE_PRODUCT, partial(_multiplications, transposed=True))
 SUBSTITUTIONS = {
     functional.linear: LINEAR,
-    **dict.fromkeys([torch.matmul, Tensor.matmul, Tensor.__matmul__], _known("matmul", matmul)),
-    **dict.fromkeys([torch.mm, Tensor.mm], _known("mm or spmm", mm)),
-    torch.addmm: Known("addmm", addmm, DENSE_PRODUCT, lambda *args: _multiplications(*args[1:])),
+    **dict.fromkeys([torch.matmul, Tensor.matmul, Tensor.__matmul__], _handler("matmul", matmul)),
+    **dict.fromkeys([torch.mm, Tensor.mm], _handler("mm or spmm", mm)),
+    torch.addmm: Handler("addmm", addmm, DENSE_PRODUCT, lambda *args: _multiplications(*args[1:])),
 }

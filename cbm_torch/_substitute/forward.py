@@ -14,9 +14,9 @@ from torch.nn import Module
 
 from cbm_torch._compat import methods
 from cbm_torch._compat.checkpoints import hooks_in_force
+from cbm_torch._compat.checks import INTERCEPTING
 from cbm_torch._compat.methods import MODULE_GLOBALS, Function, is_compilers
 from cbm_torch._compat.modes import is_traced, is_tracing
-from cbm_torch._compat.ties import WATCHING
 from cbm_torch._substitute.scope import Compression, current
 
 _GENERATED = "_cbm_torch_forward"  # the attribute that holds a `GeneratedForward`
@@ -143,7 +143,7 @@ def _call() -> Function:
 def watch(module: Module, compression: Compression) -> None:
     if isinstance(forward := vars(module).get("forward"), Forward):
         forward.compression = compression
-    elif not WATCHING.hold():
+    elif not INTERCEPTING.passes():
         return
     elif isinstance(module, GraphModule):
         mark = GeneratedForward(compression)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import checkpoints, subclasses
-from cbm_torch._compat.modes import is_eager, lasting_tensors, varies
+from cbm_torch._compat.modes import is_differentiated_or_batched, is_eager, outside_autograd
 from cbm_torch._core import csr, pool
 from cbm_torch._core.edges import Edges, Loops
 from cbm_torch._core.recipe import Recipe
@@ -57,16 +57,17 @@ class Graph:
         normalize: bool = False,
         lasting: bool = False,
     ) -> Storage:
-        """The quickest form that is worth having for such a product. A lasting one is a plan."""
+        """The graph as edge lists, or compressed if that is due or it is `lasting` (cached)."""
         storage: Storage = ListedStorage(self.edges, weights)
-        # Factoring rounds the weights, which would break ties. And a checkpoint must save the same
-        # tensors in both runs, which the two forms do only for sums without weights.
+        # Any two of these rule compression out. Factoring weights into scales rounds them, which
+        # changes which maxima are equal. And a checkpoint must save the same tensors in both runs,
+        # which compressed and uncompressed products do only for sums without weights.
         hazards = (
             weights is not None,
             reduce in ("max", "min"),
             checkpoints.saving_hook() is not None,
         )
-        if varies(weights) or (sum(hazards) > 1 and not lasting):
+        if is_differentiated_or_batched(weights) or (sum(hazards) > 1 and not lasting):
             return normalized(storage) if normalize else storage
         use = self._use(weights, compression)
         passes = 2 if torch.is_grad_enabled() else 1
@@ -78,7 +79,7 @@ class Graph:
         if not normalize:
             return storage
         if use.scale is None:
-            with lasting_tensors():
+            with outside_autograd():
                 use.scale = inverse_root(storage.weighted_row_sums())
         return storage.scale(use.scale, use.scale)
 
@@ -94,7 +95,7 @@ class Graph:
         return self.edges.nbytes + sum(p.structure.nbytes * (4 if p.weighted else 1) for p in plans)
 
     @property
-    def is_dear(self) -> bool:
+    def is_compressed(self) -> bool:
         return any(use.compressed is not None for use in list(self._uses.values()))
 
     def _use(self, weights: OptTensor, compression: Compression) -> _Use:
@@ -105,7 +106,7 @@ class Graph:
         return use
 
     def _compress(self, weights: OptTensor, recipe: Recipe) -> LocalStorage:
-        with lasting_tensors():
+        with outside_autograd():
             rows, columns, numbers = (part.numpy() for part in self.edges.terms())
             values = None if weights is None else csr.to_numpy(weights, "weights")[numbers]
             return build.from_entries(rows, columns, values, self.edges.shape, recipe)
@@ -114,7 +115,7 @@ class Graph:
 def of_pairs(
     rows: Tensor, columns: Tensor, shape: Shape, loops: Loops = Loops.AS_THEY_ARE
 ) -> Graph:
-    """Like those below, it raises ValueError for an index out of range."""
+    """The graph with these edges. All constructors raise ValueError for a bad index."""
     key = "pairs", cache.fingerprint(rows), cache.fingerprint(columns), shape, loops
     return cache.look_up(key, lambda: Graph(Edges.of(rows, columns, shape, loops), len(rows)))
 
@@ -141,7 +142,7 @@ def of_rows(
 ) -> Graph:
     def make() -> Graph:
         csr.check_pointers(csr.to_numpy(indptr, "matrix"), shape[by_column], len(indices))
-        with lasting_tensors():
+        with outside_autograd():
             owners = torch.repeat_interleave(indptr.diff(), output_size=len(indices))
         rows, columns = (indices, owners) if by_column else (owners, indices)
         return Graph(Edges.of(rows, columns, shape, loops), len(indices))
@@ -158,7 +159,7 @@ def of_sparse(matrix: Tensor, loops: Loops = Loops.AS_THEY_ARE) -> tuple[Graph, 
     if matrix.layout == torch.sparse_csc:
         lists = matrix.ccol_indices(), matrix.row_indices()
         return of_rows(*lists, shape, loops, by_column=True), matrix.values()
-    if varies(matrix):
+    if is_differentiated_or_batched(matrix):
         matrix = matrix.coalesce()
         indices, values = matrix.indices(), matrix.values()
     else:
@@ -172,9 +173,11 @@ def is_matrix(sparse: Tensor) -> bool:
     return known and sparse.is_cpu and sparse.dim() == sparse.sparse_dim() == 2
 
 
-def kept_apart(x: Tensor, weights: OptTensor, reduce: str) -> Tensor:
+def clone_if_saved(x: Tensor, weights: OptTensor, reduce: str) -> Tensor:
     """A copy of x, if the product will save it. Stock saves its messages, so x may be changed."""
-    is_saved = varies(weights) or (reduce in ("max", "min") and varies(x))
+    is_saved = is_differentiated_or_batched(weights) or (
+        reduce in ("max", "min") and is_differentiated_or_batched(x)
+    )
     return pool.empty(x, x.shape).copy_(x) if is_saved and is_eager() else x
 
 

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat.autograd import unsafe_view
-from cbm_torch._compat.modes import is_dense, varies
+from cbm_torch._compat.modes import is_dense, is_differentiated_or_batched
 from cbm_torch._core.types import FULL_DTYPES
 from cbm_torch._ops.lookup import Lookup
 from cbm_torch._substitute.messages import is_in_range
-from cbm_torch._substitute.scope import Answer, Known
+from cbm_torch._substitute.scope import Answer, Handler
 from cbm_torch._substitute.thresholds import LOOKUP, LOOKUP_COLUMNS
 
 _MOST_UNPICKED = 4  # rows of x for each index
@@ -17,7 +17,11 @@ _MOST_UNPICKED = 4  # rows of x for each index
 def getitem(x: Tensor, index: object) -> Answer | None:
     if not (is_dense(index) and index.dtype == torch.int64 and is_dense(x) and x.dim() == 2):
         return None
-    if x.dtype not in FULL_DTYPES or x.shape[1] < max(1, LOOKUP_COLUMNS.size) or not varies(x):
+    if (
+        x.dtype not in FULL_DTYPES
+        or x.shape[1] < max(1, LOOKUP_COLUMNS.size)
+        or not is_differentiated_or_batched(x)
+    ):
         return None
     # Stock gives a view of x for a single number, and otherwise follows its operands' strides.
     if index.dim() == 0 or not (index.is_contiguous() and x.is_contiguous()):
@@ -37,4 +41,4 @@ def _size(x: Tensor, index: object) -> int:
     return index.numel() * x.shape[1] if _MOST_UNPICKED * index.numel() >= len(x) else 0
 
 
-SUBSTITUTIONS = {Tensor.__getitem__: Known("indexing", getitem, LOOKUP, _size)}
+SUBSTITUTIONS = {Tensor.__getitem__: Handler("indexing", getitem, LOOKUP, _size)}

@@ -7,14 +7,20 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import checkpoints, subclasses
-from cbm_torch._compat.modes import Context, address, is_dense, is_eager, varies
+from cbm_torch._compat.modes import (
+    Context,
+    address,
+    is_dense,
+    is_differentiated_or_batched,
+    is_eager,
+)
 from cbm_torch._core.types import DTYPES, OptTensor
-from cbm_torch._ops.function import Gradients, Needs, Operator, backward_of
+from cbm_torch._ops.function import Gradients, Needs, Operator, reference_backward
 from cbm_torch._ops.product import summed_dtype
 from cbm_torch._ops.weighted import heads_product
 from cbm_torch._substitute import graphs, scope, thresholds
 from cbm_torch._substitute.backoff import Backoff
-from cbm_torch._substitute.deferred import Deferred, is_waiting, plain
+from cbm_torch._substitute.deferred import Deferred, is_pending, materialize
 
 # From a function to what answers it without the messages' values. propagate.py fills it.
 RULES: dict[object, Callable[..., OptTensor]] = {}
@@ -64,12 +70,14 @@ class Messages(Deferred):
     @staticmethod
     def of(gather: Gather, layer: Sender) -> "Messages":
         # Whatever takes it without asking, such as a custom Function, still finds its history.
-        is_derived = varies(gather.source) or varies(gather.weights)
+        is_derived = is_differentiated_or_batched(gather.source) or is_differentiated_or_batched(
+            gather.weights
+        )
         made = cast(Messages, _History.call(*gather)) if is_derived else _hollow(gather)
         made.origin, made.layer = gather, layer
         made.versions = [subclasses.version(part) for part in gather.tensors]
         made.hook = checkpoints.saving_hook()
-        made.start_waiting()
+        made.start_pending()
         return made
 
     def reads(self, tensor: Tensor) -> bool:
@@ -84,7 +92,7 @@ class Messages(Deferred):
 
     def compute(self, cause: str) -> Tensor:
         if self.base is not None:
-            return plain(self.base, cause).reshape(self.origin.shape)
+            return materialize(self.base, cause).reshape(self.origin.shape)
         self._require_unchanged()
         if cause:
             scope.note(self.layer.name, f"its messages go through {cause}", answered=False)
@@ -102,7 +110,7 @@ class Messages(Deferred):
         rule = RULES.get(func)
         if rule is None or torch.is_grad_enabled() != self.has_history or not is_eager():
             return None
-        if checkpoints.saving_hook() is not self.hook or not is_waiting(self.base_or_self):
+        if checkpoints.saving_hook() is not self.hook or not is_pending(self.base_or_self):
             return None
         self._require_unchanged()
         return rule(self, *args, **kwargs)
@@ -119,7 +127,9 @@ class Messages(Deferred):
     def _bypass(self) -> None:
         for one in (self, self.base):
             if isinstance(one, Deferred):
-                one.is_bypassed = self.has_history and any(map(varies, self.origin.tensors))
+                one.is_bypassed = self.has_history and any(
+                    map(is_differentiated_or_batched, self.origin.tensors)
+                )
 
     def times(self, factor: object, divides: bool = False) -> "Messages | None":
         source, dim, index, weights, features = self.origin
@@ -128,7 +138,7 @@ class Messages(Deferred):
         if isinstance(factor, Messages) and factor.base_or_self is self.base_or_self:
             return None
         if isinstance(factor, Tensor):
-            factor = plain(factor, "a product with other messages")
+            factor = materialize(factor, "a product with other messages")
         elif type(factor) in (int, float):
             factor = torch.tensor(factor, dtype=torch.float64, device="cpu")
         if not is_dense(factor) or factor.dim() > source.dim():
@@ -170,7 +180,7 @@ class Messages(Deferred):
         self._bypass()
         self.layer.backoff.gained(self.layer.size)
         scope.credit(self.layer.size, thresholds.MESSAGES)
-        source = graphs.kept_apart(source, weights, reduce)
+        source = graphs.clone_if_saved(source, weights, reduce)
         if weights is not None:
             weights = weights.flatten(0, own_dim).flatten(1).expand(len(index), -1)
         if weights is not None and has_heads:
@@ -194,11 +204,11 @@ class _History(Operator):
 
     @staticmethod
     def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
-        return backward_of(lambda *parts: Gather(*parts).compute())(needs, grad, *ctx.inputs)
+        return reference_backward(lambda *parts: Gather(*parts).compute())(needs, grad, *ctx.inputs)
 
 
 def _hollow(gather: Gather) -> Messages:
-    return subclasses.hollow(Messages, gather.shape, gather.source.dtype)
+    return subclasses.make_wrapper_subclass(Messages, gather.shape, gather.source.dtype)
 
 
 def is_index(index: Tensor) -> bool:

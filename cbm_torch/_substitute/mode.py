@@ -13,28 +13,29 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from cbm_torch._compat import checkpoints, importing, mode_stack
+from cbm_torch._compat.checks import INTERCEPTING
 from cbm_torch._compat.modes import is_dispatch_watched, is_eager, is_traced, is_tracing
-from cbm_torch._compat.ties import WATCHING
 from cbm_torch._substitute import (
-    chain,
     deferred,
     dense,
     dropout,
     lookup,
+    norms,
+    pointwise,
     propagate,
     scope,
     sparse_tensor,
     spmm,
 )
-from cbm_torch._substitute.scope import Answer, Compression, Decline, Known, Scope, current
+from cbm_torch._substitute.scope import Answer, Compression, Decline, Handler, Scope, current
 
 T = TypeVar("T")
 
 # From a function, or the name of another library's operator, to the substitutions to try in turn.
-_KNOWN: dict[object, list[Known]] = {}
-for _module in (spmm, sparse_tensor, propagate, dense, dropout, chain, lookup):
-    for _function, _known in _module.SUBSTITUTIONS.items():
-        _KNOWN.setdefault(_function, []).append(_known)
+_HANDLERS: dict[object, list[Handler]] = {}
+for _module in (spmm, sparse_tensor, propagate, dense, dropout, pointwise, norms, lookup):
+    for _function, _handler in _module.SUBSTITUTIONS.items():
+        _HANDLERS.setdefault(_function, []).append(_handler)
 
 _SAMPLE_EVERY = 251  # calls; a prime, so that a loop is met at each of its places
 _is_dynamo_compiling, _Operator = torch.compiler.is_dynamo_compiling, mode_stack.Operator
@@ -60,11 +61,11 @@ class _Mode(TorchFunctionMode):
             elif not calls % _SAMPLE_EVERY and self.sample is not None:
                 self.sample()
             key = mode_stack.name_of(func) if type(func) is _Operator else func
-            if key in _KNOWN and not is_tracing():
-                for known in _KNOWN[key]:
-                    size = known.size(*args)
-                    if size >= known.threshold.size and (
-                        answer := offer(known, size, args, kwargs)
+            if key in _HANDLERS and not is_tracing():
+                for handler in _HANDLERS[key]:
+                    size = handler.size(*args)
+                    if size >= handler.threshold.size and (
+                        answer := offer(handler, size, args, kwargs)
                     ):
                         return answer.value
         return func(*args, **kwargs) if kwargs else func(*args)
@@ -79,44 +80,44 @@ thread = _OfThread()
 
 
 def offer(
-    known: Known, size: int, args: Sequence[Any], kwargs: dict[str, Any] | None
+    handler: Handler, size: int, args: Sequence[Any], kwargs: dict[str, Any] | None
 ) -> Answer | None:
-    """For a call that only watching shows us, and that has reached its threshold."""
-    if not (current.scopes and _is_repeatable(known)):
+    """Offers an intercepted call, which has reached its threshold, to its substitution."""
+    if not (current.scopes and _is_repeatable(handler)):
         return None
-    answer = attempt(known, args, kwargs or {})
+    answer = attempt(handler, args, kwargs or {})
     if answer is not None and answer.by:
-        scope.credit(size, known.threshold)
+        scope.credit(size, handler.threshold)
     return answer
 
 
-def attempt(known: Known, args: Sequence[Any], kwargs: dict[str, Any]) -> Answer | None:
-    """What happened goes to the record, if any."""
+def attempt(handler: Handler, args: Sequence[Any], kwargs: dict[str, Any]) -> Answer | None:
+    """Runs the substitution, and tells the record what became of the call."""
     if not is_eager() or is_dispatch_watched():
         return None
     try:
-        answer = known.substitution(*args, **kwargs)
+        answer = handler.substitution(*args, **kwargs)
     except Decline as reason:
-        scope.note(known.name, str(reason), answered=False)
+        scope.note(handler.name, str(reason), answered=False)
         return None
     if answer is not None and answer.by:
-        scope.note(known.name, answer.by, answered=True)
+        scope.note(handler.name, answer.by, answered=True)
     return answer
 
 
-def _is_repeatable(known: Known) -> bool:
+def _is_repeatable(handler: Handler) -> bool:
     """A checkpoint runs its code again in the backward pass, which must then take the same path."""
     hooks = checkpoints.saving_hook()
     if hooks is None or any(one.hooks is hooks for one in scope.in_force()):
         return True
-    if checkpoints.repeat_within(hooks, partial(watched, scope.compression())):
+    if checkpoints.repeat_within(hooks, partial(intercepting, scope.compression())):
         return True
-    scope.note(known.name, "torch's checkpoint is not as we know it", answered=False)
+    scope.note(handler.name, "torch's checkpoint is not as we know it", answered=False)
     return False
 
 
 def height() -> int:
-    """Of the mode on torch's stack, or 0. Ctrl-C inside torch may leave it there with no scope."""
+    """The mode's place on torch's stack, or 0. Ctrl-C may leave it there with no scope open."""
     return mode_stack.height_of(_Mode)
 
 
@@ -124,11 +125,11 @@ def is_on() -> bool:
     return bool(current.scopes and mode_stack.height_of(_Mode))
 
 
-def watched(
+def intercepting(
     compression: Compression | None, work: Callable[..., T], /, *args: Any, **kwargs: Any
 ) -> T:
     """Runs the work with the substitutions in force, unless a tracer is recording stock's code."""
-    if is_traced() or not WATCHING.hold():
+    if is_traced() or not INTERCEPTING.passes():
         return work(*args, **kwargs)
     before = height() if current.scopes else 0
     # Only work that turns the mode on by itself will do so again in a checkpoint's second run.
@@ -138,7 +139,7 @@ def watched(
         result = work(*args, **kwargs)
         if not before:
             stop()
-        return deferred.plain(result)  # type: ignore[return-value]
+        return deferred.materialize(result)  # type: ignore[return-value]
     finally:
         try:
             leave(entry, before)
@@ -147,8 +148,8 @@ def watched(
             raise
 
 
-def unwatched(work: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
-    """For work that watching would only slow. While tensors are deferred it must go on."""
+def paused(work: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
+    """Runs the work without interception, unless lazy tensors need writes to be seen."""
     if _is_dynamo_compiling() or not (before := mode_stack.height_of(_Mode)) or current.pending:
         return work(*args, **kwargs)
     try:
@@ -171,7 +172,7 @@ def enter(entry: Scope) -> None:
 def stop() -> None:
     """Deferred tensors are made first, as nobody would see the writes that they must precede."""
     mode_stack.remove(_Mode)
-    deferred.work_out()
+    deferred.materialize_all()
 
 
 def leave(entry: Scope, height: int) -> None:

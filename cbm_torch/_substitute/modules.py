@@ -30,17 +30,17 @@ def call(
     backoff = backoff_of(module, (module.training, torch.is_grad_enabled()))
     given = (*args, *kwargs.values()) if kwargs else args
     try:
-        size = mode.unwatched(size_of, given) if current.scopes else size_of(given)
+        size = mode.paused(size_of, given) if current.scopes else size_of(given)
         current.is_skipping = (
             not current.pending and hooks_in_force() is None and backoff.skips(size)
         )
         if current.is_skipping and current.scopes:
-            return mode.unwatched(forward, module, *args, **kwargs)
+            return mode.paused(forward, module, *args, **kwargs)
         if current.is_skipping:
             return forward(module, *args, **kwargs)
         current.is_watching = True
         calls, repaid = mode.thread.mode.calls, current.calls_repaid
-        result = mode.watched(_chosen(compression), forward, module, *args, **kwargs)
+        result = mode.intercepting(_chosen(compression), forward, module, *args, **kwargs)
     finally:
         current.is_watching = current.is_skipping = False
     if current.calls_repaid - repaid > mode.thread.mode.calls - calls:
@@ -56,7 +56,7 @@ def call_part(compression: Compression, work: Function, /, *args: Any, **kwargs:
         return work(*args, **kwargs)
     if compression == DEFAULT and mode.is_on():
         return work(*args, **kwargs)
-    return mode.watched(_chosen(compression), work, *args, **kwargs)
+    return mode.intercepting(_chosen(compression), work, *args, **kwargs)
 
 
 def _chosen(compression: Compression) -> Compression | None:
@@ -64,16 +64,16 @@ def _chosen(compression: Compression) -> Compression | None:
     return None if compression == DEFAULT else compression
 
 
-def _unwatched_in_eval(
+def _paused_in_eval(
     forward: Function, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> object:
     """Any function mode turns off the fused path of these, which has other values and strides."""
     if not module.training and mode.height():
-        deferred.work_out()
-        args, kwargs = subclasses.map_tensors(deferred.plain, (args, kwargs))
-        return mode.unwatched(forward, module, *args, **kwargs)
+        deferred.materialize_all()
+        args, kwargs = subclasses.map_tensors(deferred.materialize, (args, kwargs))
+        return mode.paused(forward, module, *args, **kwargs)
     return forward(module, *args, **kwargs)
 
 
 for _kind in (nn.MultiheadAttention, nn.TransformerEncoder, nn.TransformerEncoderLayer):
-    methods.wrap(_kind, "forward", _unwatched_in_eval)
+    methods.wrap(_kind, "forward", _paused_in_eval)

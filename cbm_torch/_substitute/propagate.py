@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import checkpoints, pyg_frames, subclasses
+from cbm_torch._compat.checks import DEFERRING
 from cbm_torch._compat.modes import is_dense
-from cbm_torch._compat.ties import DEFERRING
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._substitute import scope, thresholds
 from cbm_torch._substitute.backoff import Backoff, backoff_of
-from cbm_torch._substitute.deferred import plain, size_of_features
+from cbm_torch._substitute.deferred import materialize, size_of_features
 from cbm_torch._substitute.messages import RULES, Gather, Messages, Sender, is_in_range
-from cbm_torch._substitute.scope import Answer, Known
+from cbm_torch._substitute.scope import Answer, Handler
 
 _REDUCTIONS = {"sum": "sum", "amax": "max", "amin": "min"}
 
@@ -31,7 +31,7 @@ def gather(
     layer = _sender(_size(source, dim, index))
     if layer is None or not (isinstance(dim, int) and isinstance(index, Tensor)):
         return None
-    source, index = plain(source), subclasses.unwrapped(index)
+    source, index = materialize(source), subclasses.unwrapped(index)
     if not is_dense(source):
         return None
     if source.dtype not in DTYPES or source.dim() < 2 or not -source.dim() <= dim < source.dim():
@@ -67,7 +67,7 @@ def _sender(size: int) -> Sender | None:
             reason = "its messages had to be made in earlier calls"
     else:
         return None
-    if reason := reason if DEFERRING.hold() else DEFERRING.fault:
+    if reason := reason if DEFERRING.passes() else DEFERRING.failure:
         scope.note(name, reason, answered=False)
     return None if reason else Sender(name, backoff, size)
 
@@ -149,7 +149,7 @@ def _scatter_rule(name: str) -> Callable[..., OptTensor]:
         ):
             out = messages.reduced(dim, subclasses.unwrapped(rows), target.shape, reduce)
         if is_blank and out is None:
-            real = plain(messages, name)
+            real = materialize(messages, name)
             return getattr(real.new_zeros(target.shape), name)(dim, index, real, **options)
         if is_blank or out is None:
             return out
@@ -168,7 +168,7 @@ def _along_edges(index: object, messages: Messages) -> OptTensor:
     return index.as_strided((index.shape[dim],), (strides[dim],)) if index.numel() else None
 
 
-SUBSTITUTIONS = {Tensor.index_select: Known("index_select", gather, thresholds.MESSAGES, _size)}
+SUBSTITUTIONS = {Tensor.index_select: Handler("index_select", gather, thresholds.MESSAGES, _size)}
 RULES.update(dict.fromkeys([torch.mul, Tensor.mul, Tensor.__mul__, Tensor.__rmul__], _multiply))
 RULES.update(dict.fromkeys([torch.div, Tensor.div, Tensor.__truediv__], _divide))
 RULES.update(dict.fromkeys([Tensor.view, Tensor.reshape], _reshape))

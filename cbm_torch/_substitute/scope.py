@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from cbm_torch._compat import checkpoints
-from cbm_torch._compat.ties import Ties
+from cbm_torch._compat.checks import CompatChecks
+from cbm_torch._compat.modes import is_dense
 from cbm_torch._core.types import FULL_DTYPES
 from cbm_torch._substitute.record import Record
 from cbm_torch._substitute.thresholds import Threshold, elements
@@ -28,10 +29,15 @@ class Decline(Exception):
     """Its message is the reason, for the record."""
 
 
-def require(*needs: Ties) -> None:
-    for ties in needs:
-        if not ties.hold():
-            raise Decline(ties.fault)
+def require(*needs: CompatChecks) -> None:
+    for checks in needs:
+        if not checks.passes():
+            raise Decline(checks.failure)
+
+
+def is_contiguous_float(x: object) -> TypeGuard[Tensor]:
+    """Whether it is a contiguous CPU tensor in float32 or float64, and not empty."""
+    return is_dense(x) and x.dtype in FULL_DTYPES and x.is_contiguous() and x.numel() > 0
 
 
 def require_full_precision(x: Tensor) -> None:
@@ -56,13 +62,13 @@ class Answer(NamedTuple):
 Substitution = Callable[..., Answer | None]
 
 
-class Known(NamedTuple):
-    """A function that a substitution may answer."""
+class Handler(NamedTuple):
+    """Connects a torch function to the substitution that may answer it."""
 
     name: str  # in the record
     substitution: Substitution
     threshold: Threshold
-    size: Callable[..., int] = elements  # takes the call's positional arguments, however odd
+    size: Callable[..., int] = elements  # takes the positional arguments, even invalid ones
 
 
 class Scope:
@@ -119,7 +125,7 @@ def compression() -> Compression:
 
 
 def credit(size: int, threshold: Threshold) -> None:
-    """Counts what an answer saved, against the cost of watching."""
+    """Adds the time that an answer saved, in units of the cost of intercepting one call."""
     current.calls_repaid += threshold.repays * size / (threshold.size or 1)
 
 

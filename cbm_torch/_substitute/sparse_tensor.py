@@ -7,8 +7,8 @@ from torch import Tensor
 
 from cbm_torch._compat.modes import is_dense
 from cbm_torch._substitute import graphs, scope
-from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.scope import Answer, Decline, Known, Substitution
+from cbm_torch._substitute.deferred import materialize
+from cbm_torch._substitute.scope import Answer, Decline, Handler, Substitution
 from cbm_torch._substitute.spmm import checked_operand, extremum
 from cbm_torch._substitute.thresholds import SPARSE_PRODUCT, elements
 
@@ -36,7 +36,7 @@ def search(largest: bool, *args: Any, **options: object) -> Answer:
 def _checked(
     indptr: Tensor, columns: Tensor, values: Tensor | None, x: Tensor, dims: tuple[int, ...]
 ) -> tuple[graphs.Graph, Tensor]:
-    x = plain(x)
+    x = materialize(x)
     x = checked_operand(x, x.shape[-2] if x.dim() > 1 else 0, dims)
     fits = values is None or (
         is_dense(values) and (values.shape, values.dtype) == (columns.shape, x.dtype)
@@ -53,13 +53,13 @@ def _size(*args: Any) -> int:
     return SPARSE_PRODUCT.measure(elements(columns), args[-1].shape[-1]) if is_known else 0
 
 
-def _known(substitution: Substitution) -> Known:
-    return Known("torch_sparse.matmul", substitution, SPARSE_PRODUCT, _size)
+def _handler(substitution: Substitution) -> Handler:
+    return Handler("torch_sparse.matmul", substitution, SPARSE_PRODUCT, _size)
 
 
 SUBSTITUTIONS = {
-    "torch_sparse::spmm_sum": _known(partial(product, "sum")),
-    "torch_sparse::spmm_mean": _known(partial(product, "mean")),
-    "torch_sparse::spmm_max": _known(partial(search, True)),
-    "torch_sparse::spmm_min": _known(partial(search, False)),
+    "torch_sparse::spmm_sum": _handler(partial(product, "sum")),
+    "torch_sparse::spmm_mean": _handler(partial(product, "mean")),
+    "torch_sparse::spmm_max": _handler(partial(search, True)),
+    "torch_sparse::spmm_min": _handler(partial(search, False)),
 }

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from cbm_torch._compat import subclasses
-from cbm_torch._compat.modes import is_dense, is_plain_tensor, varies
+from cbm_torch._compat.modes import is_dense, is_differentiated_or_batched, is_plain_tensor
 from cbm_torch._ops.learned_matrix import learned_product
 from cbm_torch._ops.weighted_extrema import first_extremum
 from cbm_torch._substitute import graphs, scope
-from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.scope import Answer, Decline, Known, Substitution
+from cbm_torch._substitute.deferred import materialize
+from cbm_torch._substitute.scope import Answer, Decline, Handler, Substitution
 from cbm_torch._substitute.thresholds import SPARSE_PRODUCT
 
 _EXTREMA = {"amax": True, "max": True, "amin": False, "min": False}
@@ -95,7 +95,7 @@ def extremum(
 
 
 def checked_operand(x: object, columns: int, dims: tuple[int, ...]) -> Tensor:
-    x = plain(x)
+    x = materialize(x)
     if not is_dense(x):
         raise Decline("the right operand is not a dense CPU tensor")
     scope.require_full_precision(x)
@@ -114,14 +114,14 @@ def _checked(matrix: Tensor, x: object, takes_vectors: bool) -> Tensor:
     x = checked_operand(x, matrix.shape[1], (1, 2) if takes_vectors else (2,))
     if x.dtype != matrix.dtype:
         raise Decline("the operands differ in dtype")
-    if varies(matrix) and matrix.layout == torch.sparse_csc:
+    if is_differentiated_or_batched(matrix) and matrix.layout == torch.sparse_csc:
         raise Decline("the sparse operand is in CSC, and needs a gradient")
     return x
 
 
 def _summed(matrix: Tensor, x: Tensor, masks_gradient: bool) -> Answer:
     """torch.sparse gives the matrix a gradient only at its entries, and torch a dense one."""
-    if not varies(matrix):
+    if not is_differentiated_or_batched(matrix):
         return _reduced(matrix, x, "sum")
     if x.dim() != 2:
         raise Decline("the sparse operand needs a gradient, and the other is a vector")
@@ -142,26 +142,26 @@ def _size(matrix: object = None, x: Any = None, *_: object, axis: int = -1) -> i
     if not (_is_sparse(matrix) and isinstance(x, Tensor)) or matrix.is_mkldnn or x.is_nested:
         return 0
     entries, width = subclasses.stored_entries(matrix), x.shape[axis] if x.dim() > 1 else 1
-    if matrix.layout is torch.sparse_csr and not (varies(x) or varies(matrix)):
+    if matrix.layout is torch.sparse_csr and not is_differentiated_or_batched(x, matrix):
         # Stock is quick here, with nothing to sort or transpose, and hashing the matrix counts.
         return entries * max(0, width - _HASHING) // _TIMES_AS_QUICK
     return SPARSE_PRODUCT.measure(entries, width)
 
 
-def _known(name: str, substitution: Substitution, skipped: int = 0) -> Known:
+def _handler(name: str, substitution: Substitution, skipped: int = 0) -> Handler:
     size = (lambda *args: _size(*args[skipped:])) if skipped else _size
-    return Known(name, substitution, SPARSE_PRODUCT, size)
+    return Handler(name, substitution, SPARSE_PRODUCT, size)
 
 
 SUBSTITUTIONS = {
     # torch reports spmm as mm.
-    **dict.fromkeys([torch.mm, Tensor.mm], _known("mm or spmm", product)),
+    **dict.fromkeys([torch.mm, Tensor.mm], _handler("mm or spmm", product)),
     **dict.fromkeys(
         [torch.matmul, Tensor.matmul, Tensor.__matmul__],
-        _known("matmul", partial(product, takes_vectors=True)),
+        _handler("matmul", partial(product, takes_vectors=True)),
     ),
-    **dict.fromkeys([torch.addmm, Tensor.addmm], _known("addmm", addmm, skipped=1)),
-    torch.sparse.mm: _known("sparse.mm", sparse_mm),
-    torch.sparse.addmm: _known("sparse.addmm", partial(addmm, masks_gradient=True), skipped=1),
-    functional.linear: Known("linear", linear, SPARSE_PRODUCT, partial(_size, axis=0)),
+    **dict.fromkeys([torch.addmm, Tensor.addmm], _handler("addmm", addmm, skipped=1)),
+    torch.sparse.mm: _handler("sparse.mm", sparse_mm),
+    torch.sparse.addmm: _handler("sparse.addmm", partial(addmm, masks_gradient=True), skipped=1),
+    functional.linear: Handler("linear", linear, SPARSE_PRODUCT, partial(_size, axis=0)),
 }

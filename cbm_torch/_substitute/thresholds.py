@@ -12,7 +12,7 @@ from cbm_torch._compat.modes import PLAIN_TYPES
 
 @dataclass(slots=True)
 class Threshold:
-    """It is an object, so that tests can set it to zero."""
+    """A mutable size, so that tests can set it to zero."""
 
     size: int
     repays: int = 32  # an answer of this size saves the time of watching so many calls

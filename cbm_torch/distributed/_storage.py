@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat.autograd import with_memory
-from cbm_torch._compat.modes import Context, varies
+from cbm_torch._compat.modes import Context, is_differentiated_or_batched
 from cbm_torch._core.types import DTYPES, OptTensor, Shape
 from cbm_torch._matrices.base import Storage, check_operand
 from cbm_torch._matrices.local import LocalStorage
@@ -93,7 +93,9 @@ class ShardedStorage(Storage):
             facts["x's width"] = x.shape[-1] if x.dim() > 1 else 1
             facts["x's batch dimensions"] = hash(tuple(x.shape[:-2]))
             facts["x's dtype"] = DTYPES.index(x.dtype)
-            facts["whether x needs a gradient"] = varies(x) or varies(self.right)
+            facts["whether x needs a gradient"] = is_differentiated_or_batched(
+                x
+            ) or is_differentiated_or_batched(self.right)
             facts["the matrix's rows"] = self.shape[0]
             facts["whether it is transposed"] = self.transposed
             facts["whether it averages"] = reduce == "mean"
@@ -102,9 +104,9 @@ class ShardedStorage(Storage):
         # The two parts of a row are added before a half type rounds them.
         out = x.to(summed_dtype(x))
         # Scales that vary are left to torch's own multiplication, which has their derivatives.
-        if varies(right):
+        if is_differentiated_or_batched(right):
             out, right = scaled(out, right, self.T.has_entries()), None
-        if varies(left):
+        if is_differentiated_or_batched(left):
             out = scaled(_Product.apply(out, None, right, self), left, self.has_entries())
         else:
             out = _Product.apply(out, left, right, self)

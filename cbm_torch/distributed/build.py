@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import torch
 import torch.distributed as dist
 
-from cbm_torch._compat.modes import varies
+from cbm_torch._compat.modes import is_differentiated_or_batched
 from cbm_torch._core import csr
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import MatrixLike
@@ -88,7 +88,9 @@ def _has_weights(matrix: sp.csr_array | CompressedMatrix) -> bool:
         if not np.isfinite(matrix.data).all():
             raise ValueError("local_rows must hold finite numbers")
         return not csr.holds_counts(matrix)
-    if varies(matrix.storage.left) or varies(matrix.storage.right):
+    if is_differentiated_or_batched(matrix.storage.left) or is_differentiated_or_batched(
+        matrix.storage.right
+    ):
         raise ValueError("local_rows has scales that need a gradient; scale the sharded matrix")
     return matrix.storage.has_weights
 

@@ -13,7 +13,7 @@ import torch
 import xxhash
 from torch import Tensor
 
-from cbm_torch._compat.modes import lasting_tensors
+from cbm_torch._compat.modes import outside_autograd
 from cbm_torch._core.format_version import FIRST_VERSION, check_version
 from cbm_torch.io import bvgraph
 from cbm_torch.io.atomic import replacing
@@ -87,7 +87,7 @@ def read(path: Path) -> tuple[Saveable, dict[str, np.ndarray]]:
     try:
         if not is_saved(path) and bvgraph.is_at(path):
             return bvgraph.load(path), {}
-        with lasting_tensors():
+        with outside_autograd():
             return _read(path.read_bytes())
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__

@@ -12,10 +12,10 @@ from torch_geometric import EdgeIndex
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import (
     is_dense,
+    is_differentiated_or_batched,
     is_eager,
     is_plain_tensor,
     is_traced,
-    varies,
 )
 from cbm_torch._core import csr
 from cbm_torch._core.edges import Loops
@@ -55,13 +55,15 @@ class Adjacency(NamedTuple):
         """Any that the product takes a derivative by."""
         storage = self.storage
         own = storage.weights if isinstance(storage, ListedStorage) else None
-        return next(filter(varies, (own, storage.left, storage.right)), None)
+        return next(filter(is_differentiated_or_batched, (own, storage.left, storage.right)), None)
 
     def multiply(self, x: Tensor, reduce: str, bias: OptTensor = None) -> Tensor:
         out = self.storage.multiply(x, reduce, bias=bias)
         if self.loops is None:
             return out
-        return with_loops(out, self.loops, x, (self.loops != 0) | varies(self.loops))
+        return with_loops(
+            out, self.loops, x, (self.loops != 0) | is_differentiated_or_batched(self.loops)
+        )
 
 
 def sources(x: Features) -> Tensor:
@@ -107,7 +109,7 @@ def from_edges(
             return None
         size = edge_index.sparse_size()
         edge_index = subclasses.unwrapped(edge_index)
-    if is_traced() or not is_dense(edge_index) or varies(edge_index):
+    if is_traced() or not is_dense(edge_index) or is_differentiated_or_batched(edge_index):
         return None
     if (shape := _shape(features, size)) is None:
         return None
@@ -119,14 +121,16 @@ def from_edges(
             edge_index.shape[1:],
             sources(features).dtype,
         )
-        if not fits or (varies(weight) and (form.lasting or not is_eager())):
+        if not fits or (is_differentiated_or_batched(weight) and (form.lasting or not is_eager())):
             return None
     senders, receivers = edge_index.unbind()
     rows, columns = (senders, receivers) if form.reverse else (receivers, senders)
     graph = graphs.of_pairs(
         rows, columns, shape, Loops.ONE_EACH if form.loop_weight else Loops.AS_THEY_ARE
     )
-    if varies(weight) and graph.lost_loops:  # PyG gives those a gradient all the same
+    if (
+        is_differentiated_or_batched(weight) and graph.lost_loops
+    ):  # PyG gives those a gradient all the same
         return None
     return _prepared(graph, weight, form)
 
@@ -137,7 +141,11 @@ def from_sparse(adj_t: Tensor, form: Form) -> Adjacency | None:
         return None
     # torch.sparse.mm averages over stored cells, and gives a maximum's gradient to one tie.
     averages = form.reduce == "mean" and adj_t.layout == torch.sparse_csr and not form.loop_weight
-    if adj_t.requires_grad or varies(adj_t) or not (form.reduce == "sum" or averages):
+    if (
+        adj_t.requires_grad
+        or is_differentiated_or_batched(adj_t)
+        or not (form.reduce == "sum" or averages)
+    ):
         return None
     if form.normalize:
         _require_square((adj_t.shape[0], adj_t.shape[1]))

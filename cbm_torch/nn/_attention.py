@@ -15,19 +15,19 @@ from torch_geometric.utils import add_self_loops, remove_self_loops
 
 from cbm_torch._compat import pyg_edits
 from cbm_torch._compat.autograd import unsafe_view
-from cbm_torch._compat.ties import DRAWING
+from cbm_torch._compat.checks import DROPOUT_MASKS
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops.attention import Score, attend
 from cbm_torch._substitute import graphs
-from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.mode import unwatched
+from cbm_torch._substitute.deferred import materialize
+from cbm_torch._substitute.mode import paused
 from cbm_torch._substitute.scope import Answer, Decline, declining_bad_graphs, require
 from cbm_torch.nn._adjacency import Features, Size
 from cbm_torch.nn._checks import both_sides, checked_edges
 
 _FUSED = "fused attention"
-_attend = partial(unwatched, attend)
+_attend = partial(paused, attend)
 
 
 def gat(
@@ -115,7 +115,7 @@ def agnn(layer: pyg.AGNNConv, x: Tensor, edge_index: Tensor) -> Answer:
     if layer.beta.dtype != x.dtype or layer.beta.numel() != 1:
         raise Decline("its beta is not one number of the features' type")
     directions = functional.normalize(x, p=2.0, dim=-1)[:, None]
-    values = graphs.kept_apart(plain(x), layer.beta, "sum")[:, None]
+    values = graphs.clone_if_saved(materialize(x), layer.beta, "sum")[:, None]
     out = _attend(edges, values, Score.DOT, directions, layer.beta * directions)
     return Answer(unsafe_view(out, x.shape), _FUSED)
 
@@ -133,7 +133,7 @@ def _dropout(
     if not 0 <= layer.dropout < 1:
         raise Decline("its dropout is not from 0 to below 1")
     if layer.training and layer.dropout:
-        require(DRAWING)
+        require(DROPOUT_MASKS)
     return float(layer.dropout) if layer.training else 0.0
 
 
@@ -146,7 +146,7 @@ def _edges(
     with declining_bad_graphs():
         columns, rows = checked_edges(layer, edge_index, (len(senders), len(receivers))).unbind()
         prepare = graphs.with_renewed_loops if loops else graphs.of_pairs
-        return unwatched(prepare, rows, columns, (len(receivers), len(senders))).edges
+        return paused(prepare, rows, columns, (len(receivers), len(senders))).edges
 
 
 def _finished(

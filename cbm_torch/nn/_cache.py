@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import subclasses
-from cbm_torch._compat.modes import lasting_tensors, unrecorded
+from cbm_torch._compat.modes import outside_autograd, unrecorded
 from cbm_torch._core.types import OptTensor
 from cbm_torch._matrices.public import Matrix
 from cbm_torch.nn._adjacency import Adjacency, edges_of
@@ -71,7 +71,7 @@ class CachedGraph:
 
     def __getitem__(self, place: int) -> OptTensor:
         if self._pair is None:
-            with lasting_tensors():
+            with outside_autograd():
                 pair = self.for_pyg(self.dtype, torch.device("cpu"))
             self._versions, self._pair = _versions(pair), pair
         return self._pair[place]

@@ -6,7 +6,7 @@ from torch.nn import Module
 from torch_geometric.nn import MessagePassing
 
 from cbm_torch._compat import pyg_templates
-from cbm_torch._compat.ties import LAYERS, WATCHING
+from cbm_torch._compat.checks import INTERCEPTING, LAYERS
 from cbm_torch._substitute.forward import is_watched
 from cbm_torch._substitute.scope import Compression
 from cbm_torch.nn import converted
@@ -42,7 +42,7 @@ def graph_layers(model: Module) -> dict[str, MessagePassing]:
 
 def convert(layer: MessagePassing, compression: Compression) -> bool:
     """Returns whether the layer is now one of ours, which needs no watching."""
-    is_possible = type(layer) in REPLACEMENTS and WATCHING.hold() and LAYERS.hold()
+    is_possible = type(layer) in REPLACEMENTS and INTERCEPTING.passes() and LAYERS.passes()
     if is_possible and _edit_of(layer) is None:
         pyg_templates.convert(layer, REPLACEMENTS[type(layer)])
     if isinstance(layer, CompressedLayer):
@@ -52,8 +52,8 @@ def convert(layer: MessagePassing, compression: Compression) -> bool:
 
 def obstacle(layer: MessagePassing) -> str | None:
     """What is known, before it runs, to keep a layer from our kernel."""
-    if fault := WATCHING.fault or LAYERS.fault:
-        return fault
+    if failure := INTERCEPTING.failure or LAYERS.failure:
+        return failure
     kind = type(layer)
     if kind.__name__ in _VECTOR_MESSAGES and kind.__module__.startswith("torch_geometric."):
         return f"{kind.__name__} sends a vector of its own along each edge"

@@ -22,23 +22,23 @@ from torch.compiler import is_compiling
 from torch_geometric.nn import MessagePassing
 
 from cbm_torch._compat import pyg_edits, pyg_sources, pyg_templates
+from cbm_torch._compat.checks import INTERCEPTING, LAYERS, warn_once
 from cbm_torch._compat.methods import original
 from cbm_torch._compat.modes import (
+    is_differentiated_or_batched,
     is_plain_tensor,
     is_recording_portably,
     is_traced,
     is_tracing,
-    lasting_tensors,
+    outside_autograd,
     unrecorded,
-    varies,
 )
-from cbm_torch._compat.ties import LAYERS, WATCHING, warn_of
 from cbm_torch._core.errors import InvalidTypeError, InvalidValueError
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._matrices.public import Matrix
 from cbm_torch._substitute import graphs, modules, scope, thresholds
-from cbm_torch._substitute.deferred import Deferred, plain
-from cbm_torch._substitute.mode import unwatched
+from cbm_torch._substitute.deferred import Deferred, materialize
+from cbm_torch._substitute.mode import paused
 from cbm_torch.adj_t import CompressedTensor
 from cbm_torch.matrix import CompressedMatrix
 from cbm_torch.nn._adjacency import (
@@ -69,7 +69,7 @@ class Route(NamedTuple):
 class CompressedLayer(pyg_templates.OwnPropagate):
     """Comes before a PyG layer among the bases, and makes it multiply through our kernel."""
 
-    _fault: ClassVar[str | None] = None  # a broken tie, found early, as a compiler could not
+    _failure: ClassVar[str | None] = None  # checked early: torch.compile cannot run the checks
     _is_ours: ClassVar[bool]  # or a user's subclass
     _stock_steps: ClassVar[pyg_edits.Methods]
     _takes_weights: ClassVar[bool] = True
@@ -93,15 +93,17 @@ class CompressedLayer(pyg_templates.OwnPropagate):
             }
             cls._stock_steps = originals | own
             if stock is not MessagePassing:
-                cls._fault = WATCHING.fault or LAYERS.fault or pyg_sources.of_layer(stock).fault
-            if cls._fault:  # PyG's code is new to us, so none of it is repeated
+                cls._failure = (
+                    INTERCEPTING.failure or LAYERS.failure or pyg_sources.of_layer(stock).failure
+                )
+            if cls._failure:  # PyG's code is new to us, so none of it is repeated
                 for name in own:
                     delattr(cls, name)
                 cls._stock_steps, cls.forward = originals, _expanding(stock.forward)  # type: ignore[method-assign]
 
     def propagate(self, edge_index: Any, size: Any = None, **kwargs: Any) -> Tensor:
         if type(edge_index) is Adjacency:
-            return unwatched(self._multiply, edge_index, sources(kwargs["x"]))
+            return paused(self._multiply, edge_index, sources(kwargs["x"]))
         # The one that PyG generated for its class is quicker, but knows only that class's steps.
         is_general = self.explain or self.decomposed_layers > 1 or not self._is_ours
         propagate = (MessagePassing if is_general else self.stock).propagate
@@ -113,8 +115,8 @@ class CompressedLayer(pyg_templates.OwnPropagate):
         )
 
     def _multiply(self, adjacency: Adjacency, x: Tensor) -> Tensor:
-        x = plain(x)
-        x = x if is_traced() else graphs.kept_apart(x, adjacency.learned_weights, self._reduce)
+        x = materialize(x)
+        x = x if is_traced() else graphs.clone_if_saved(x, adjacency.learned_weights, self._reduce)
         return adjacency.multiply(x, self._reduce)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -149,7 +151,7 @@ class CompressedLayer(pyg_templates.OwnPropagate):
 
     def obstacle(self) -> str | None:
         """What keeps this layer's propagation from being a product with a fixed matrix."""
-        return self._fault or self.edit()
+        return self._failure or self.edit()
 
     def edit(self) -> str | None:
         return pyg_edits.edit_of(self, self.stock, self._stock_steps, CompressedLayer.propagate)
@@ -174,7 +176,7 @@ class CompressedLayer(pyg_templates.OwnPropagate):
     def _run(self, x: Any, graph: Graph, weight: OptTensor, size: Size, *others: Tensor) -> Tensor:
         """`others` are the arguments between x and the graph."""
         if is_compiling() or is_tracing() or not self._is_small(x, graph):
-            return self._forward(unwatched(self._route, x, graph, weight, size), x, *others)
+            return self._forward(paused(self._route, x, graph, weight, size), x, *others)
         try:
             arguments: Any = (graph, weight, size)[self._graph_arguments]
             return original(self.stock.forward)(self, x, *others, *arguments)
@@ -237,8 +239,10 @@ class CompressedLayer(pyg_templates.OwnPropagate):
             form = form._replace(normalize=False, loop_weight=0, lasting=True)
         if isinstance(graph, Matrix):
             _require_no_weights(edge_weight)
-            lasting = lasting and not (varies(graph.storage.left) or varies(graph.storage.right))
-            with lasting_tensors() if lasting and not is_traced() else nullcontext():
+            lasting = lasting and not is_differentiated_or_batched(
+                graph.storage.left, graph.storage.right
+            )
+            with outside_autograd() if lasting and not is_traced() else nullcontext():
                 adjacency: Adjacency | None = from_compressed(graph.storage, form)
         elif not isinstance(graph, Tensor):
             return None
@@ -311,7 +315,7 @@ def _expanding(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
     @wraps(forward)
     def expanding(layer: CompressedLayer, *args: object, **kwargs: object) -> Tensor:
         if not is_traced():
-            warn_of(str(layer._fault))
+            warn_once(str(layer._failure))
         if not any(isinstance(v, Matrix | CompressedTensor) for v in (*args, *kwargs.values())):
             return forward(layer, *args, **kwargs)
         call = inspect.signature(forward).bind(layer, *args, **kwargs)

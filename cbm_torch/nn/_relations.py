@@ -12,17 +12,17 @@ import torch_geometric.nn as pyg
 from torch import Tensor
 
 from cbm_torch._compat import pyg_edits
-from cbm_torch._compat.modes import is_dense, lasting_tensors
+from cbm_torch._compat.modes import is_dense, outside_autograd
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import FULL_DTYPES, OptTensor, Shape
 from cbm_torch._matrices.listed import ListedStorage
 from cbm_torch._ops.segments import segment_product
 from cbm_torch._ops.weighted import weighted_product
 from cbm_torch._substitute import cache
-from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.graphs import kept_apart
+from cbm_torch._substitute.deferred import materialize
+from cbm_torch._substitute.graphs import clone_if_saved
 from cbm_torch._substitute.messages import is_in_range
-from cbm_torch._substitute.mode import unwatched
+from cbm_torch._substitute.mode import paused
 from cbm_torch._substitute.scope import Answer, Decline, declining_bad_graphs
 from cbm_torch.nn._checks import both_sides, checked_edges
 
@@ -39,7 +39,7 @@ class Pairs(NamedTuple):
         return self.gather.nbytes + self.collect.nbytes
 
     @property
-    def is_dear(self) -> bool:
+    def is_compressed(self) -> bool:
         return False
 
 
@@ -52,7 +52,7 @@ def rgcn(layer: pyg.RGCNConv, x: object, edge_index: Tensor, edge_type: OptTenso
         senders = receivers = None
         size = layer.in_channels_l, layer.in_channels_l
     else:
-        senders, receivers = (plain(side) for side in both_sides(x))
+        senders, receivers = (materialize(side) for side in both_sides(x))
         size = len(senders), len(receivers)
         if isinstance(x, list) or (senders.shape[1], senders.dtype) != (
             layer.in_channels_l,
@@ -69,8 +69,8 @@ def rgcn(layer: pyg.RGCNConv, x: object, edge_index: Tensor, edge_type: OptTenso
     if reduce != "sum" and senders is not None and _merges_relations(layer, edge_type):
         raise Decline(f"with pyg-lib, PyG takes one {reduce} over all relations")
     with declining_bad_graphs():
-        pairs = unwatched(_pairs, edge_index, edge_type, size, layer.num_relations, senders is None)
-    out = unwatched(_convolve, pairs, senders, weight, reduce)
+        pairs = paused(_pairs, edge_index, edge_type, size, layer.num_relations, senders is None)
+    out = paused(_convolve, pairs, senders, weight, reduce)
     if layer.root is not None:
         out = out + (layer.root if receivers is None else receivers @ layer.root)
     return Answer(out if layer.bias is None else out + layer.bias, "products by relation")
@@ -81,7 +81,7 @@ def _convolve(pairs: Pairs, x: OptTensor, weight: Tensor, reduce: str) -> Tensor
     if x is None:  # a node's features are its own row of each relation's weight
         sent = gather.multiply(weight.flatten(0, 1), reduce)
     else:
-        gathered = gather.multiply(kept_apart(x, None, reduce), reduce)
+        gathered = gather.multiply(clone_if_saved(x, None, reduce), reduce)
         sent = segment_product(gathered, weight, pairs.lengths)
     return weighted_product(pairs.collect, None, sent)
 
@@ -120,7 +120,7 @@ def _pairs(edge_index: Tensor, kinds: Tensor, size: Shape, relations: int, by_ty
     senders, receivers = size
 
     def make() -> Pairs:
-        with lasting_tensors():
+        with outside_autograd():
             sources, targets = edge_index
             for indices, end in ((sources, senders), (targets, receivers), (kinds, relations)):
                 if not is_in_range(indices, end):

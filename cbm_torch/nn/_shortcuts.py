@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from cbm_torch._compat import methods, pyg_edits, pyg_sources, subclasses
+from cbm_torch._compat.checks import LAYERS, warn_once
 from cbm_torch._compat.modes import is_traced
-from cbm_torch._compat.ties import LAYERS, warn_of
 from cbm_torch._substitute import mode, scope, thresholds
 from cbm_torch._substitute.deferred import size_of_features
 from cbm_torch._substitute.scope import (
     Answer,
     Decline,
-    Known,
+    Handler,
     Substitution,
     declining_bad_graphs,
     require,
@@ -70,9 +70,9 @@ def _as_converted(ours: type[CompressedLayer]) -> Substitution:
                 return super()._route(*args, **kwargs)
 
     def substitution(layer: pyg.MessagePassing, *args: object, **kwargs: object) -> Answer | None:
-        if ours._fault:
-            warn_of(ours._fault)
-            raise Decline(ours._fault)
+        if ours._failure:
+            warn_once(ours._failure)
+            raise Decline(ours._failure)
         if type(layer) is not ours.stock or getattr(layer, "cached", False):
             return None
         twin = object.__new__(Twin)
@@ -104,16 +104,14 @@ def _size(threshold: thresholds.Threshold, layer: pyg.MessagePassing, x: Any, gr
 def _register(
     stock: type[pyg.MessagePassing], substitution: Substitution, threshold: thresholds.Threshold
 ) -> None:
-    known = Known(stock.__name__, substitution, threshold)
+    handler = Handler(stock.__name__, substitution, threshold)
 
     def shortcut(forward: Callable[..., Any], layer: Any, args: tuple, kwargs: dict) -> object:
         if mode.is_on() and not (is_traced() or isinstance(layer, CompressedLayer)):
             given = *args, *(kwargs.get(name) for name in names[len(args) :])
-            size = mode.unwatched(
-                _size, threshold, layer, given[0], given[names.index("edge_index")]
-            )
+            size = mode.paused(_size, threshold, layer, given[0], given[names.index("edge_index")])
             if size >= threshold.size and (
-                answer := mode.offer(known, size, (layer, *args), kwargs)
+                answer := mode.offer(handler, size, (layer, *args), kwargs)
             ):
                 if not answer.by:  # the converted layer has told the record
                     scope.credit(size, threshold)

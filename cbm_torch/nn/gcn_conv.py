@@ -14,8 +14,8 @@ from cbm_torch._compat.modes import is_plain_tensor, is_traced
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import OptTensor
 from cbm_torch._substitute import dense, modules, scope, thresholds
-from cbm_torch._substitute.deferred import plain
-from cbm_torch._substitute.mode import attempt, unwatched
+from cbm_torch._substitute.deferred import materialize
+from cbm_torch._substitute.mode import attempt, paused
 from cbm_torch.nn._adjacency import Adjacency
 from cbm_torch.nn._layer import CompressedLayer, Graph, Route
 
@@ -63,7 +63,7 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
 
     def _forward(self, route: Route, x: Tensor, *others: Tensor) -> Tensor:
         if type(route.graph) is Adjacency:
-            return unwatched(self._convolve, x, route.graph)
+            return paused(self._convolve, x, route.graph)
         return super()._forward(route, x)
 
     def message_and_aggregate(self, adj_t: Adj, x: Tensor) -> Tensor:  # type: ignore[override]
@@ -92,7 +92,7 @@ class GCNConv(CompressedLayer, pyg.GCNConv, stock=pyg.GCNConv):
             out = adjacency.multiply(hidden, self._reduce)
             return out if self.bias is None else out + self.bias
         if self._aggregates_first(x):
-            return self._linear(adjacency.multiply(plain(x), self._reduce), self.bias)
+            return self._linear(adjacency.multiply(materialize(x), self._reduce), self.bias)
         return adjacency.multiply(self._linear(x, None), self._reduce, self.bias)
 
     def _linear(self, x: Tensor, bias: OptTensor) -> Tensor:

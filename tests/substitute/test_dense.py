@@ -1,4 +1,4 @@
-"""Dense and sparse features times a weight, and the chain between two products."""
+"""Dense and sparse features times a weight, and the activations and norms between two products."""
 
 import copy
 import pickle
@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 import cbm_torch as cbm
 from cbm_torch._ops import dense
-from cbm_torch._substitute import chain
+from cbm_torch._substitute import norms
 
 
 def compare(program, *inputs, by, constants=(), reference=None):
@@ -195,7 +195,7 @@ EXACT = {"batch_norm": partial(normalised, dim=0), "layer_norm": partial(normali
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("width", [7, 64])
 @pytest.mark.parametrize("name", CHAIN)
-def test_the_chain(name, width, dtype, target):
+def test_pointwise_and_norms(name, width, dtype, target):
     # Whole sixteenths add exactly, so both precisions open the same units.
     x, b = (
         (16 * torch.randn(size, dtype=dtype)).round() / 16
@@ -206,7 +206,7 @@ def test_the_chain(name, width, dtype, target):
 
 
 @pytest.mark.parametrize("name", ["relu", "log_softmax"])
-def test_the_chain_on_numbers_that_are_not_finite(name):
+def test_pointwise_and_norms_on_numbers_that_are_not_finite(name):
     x, upstream = torch.randn(2, 20_000, 30)
     x[:3, 4], upstream[5:20, 4] = torch.tensor([torch.nan, torch.inf, -torch.inf]), torch.inf
     x.requires_grad_()
@@ -239,8 +239,8 @@ def test_a_row_picked_by_one_number_is_a_view():
         assert x[torch.tensor(1)]._base is x
 
 
-@pytest.mark.parametrize("substitution", [chain.batch_norm, chain.layer_norm])
+@pytest.mark.parametrize("substitution", [norms.batch_norm, norms.layer_norm])
 def test_a_norm_with_an_unknown_option_is_left_to_torch(substitution):
-    arguments = (None, None, None, None, True) if substitution is chain.batch_norm else ((4,),)
+    arguments = (None, None, None, None, True) if substitution is norms.batch_norm else ((4,),)
     assert substitution(torch.randn(8, 4), *arguments) is not None
     assert substitution(torch.randn(8, 4), *arguments, unknown=True) is None

@@ -7,7 +7,7 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
 import cbm_torch as cbm
-from cbm_torch._compat.ties import DRAWING
+from cbm_torch._compat.checks import DROPOUT_MASKS
 
 LAYOUTS = {
     "plain": lambda x: x,
@@ -98,8 +98,8 @@ def test_what_stock_skips_or_refuses():
 
 
 def test_it_declines_and_warns_if_torch_draws_otherwise(monkeypatch):
-    assert DRAWING.fault is None
-    monkeypatch.delitem(vars(DRAWING), "fault")
+    assert DROPOUT_MASKS.failure is None
+    monkeypatch.delitem(vars(DROPOUT_MASKS), "failure")
     monkeypatch.setattr(torch, "dropout", lambda x, p, _: x * (torch.rand(x.shape) > p) / (1 - p))
     torch.manual_seed(0)
     with cbm.accelerated() as run, pytest.warns(UserWarning, match="the way that torch draws"):

@@ -135,7 +135,7 @@ def test_reductions_of_a_sparse_operand(dtype):
 def test_every_substitution_is_sampled_here_or_has_no_opinfo():
     sampled = {name.rpartition(".")[2].strip("_") for name in DENSE} | {"sparse.mm", "sparse.addmm"}
     elsewhere = {"index_select", "torch_sparse.matmul"}  # test_propagate.py and test_spmm.py
-    names = {known.name for candidates in mode._KNOWN.values() for known in candidates}
+    names = {handler.name for candidates in mode._HANDLERS.values() for handler in candidates}
     assert {
         {"mm or spmm": "mm", "indexing": "getitem"}.get(n, n) for n in names
     } == sampled | elsewhere

@@ -18,8 +18,8 @@ from torch.utils.checkpoint import checkpoint
 from twins import NODES, multigraph, results
 
 import cbm_torch as cbm
+from cbm_torch._compat.checks import DROPOUT_MASKS
 from cbm_torch._compat.native import ops
-from cbm_torch._compat.ties import DRAWING
 from cbm_torch._substitute import scope
 
 
@@ -231,7 +231,7 @@ def test_a_generated_model_is_watched_between_its_layers_too(clone, rng, monkeyp
     monkeypatch.setattr(ops, "draw_mask", lambda *args: masks.append(1) or draw(*args))
     ours, found = clone(cbm.accelerate(copy.deepcopy(stock))), []
     inputs = {"a": torch.randn(NODES, 6)}, {("a", "to", "a"): multigraph(rng)}
-    assert DRAWING.fault is None
+    assert DROPOUT_MASKS.failure is None
     for model in (stock, ours):
         torch.manual_seed(0)
         masks.clear()

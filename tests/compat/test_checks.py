@@ -1,4 +1,4 @@
-"""Each tie to torch's and PyG's internals holds, and a broken one costs only speed."""
+"""Each check of torch's and PyG's internals passes, and a failed one costs only speed."""
 
 import ast
 import importlib
@@ -18,13 +18,15 @@ from twins import NODES, multigraph, results
 
 import cbm_torch as cbm
 from cbm_torch import _compat, adj_t
-from cbm_torch._compat import pyg_sources, ties
+from cbm_torch._compat import checks, pyg_sources
 from cbm_torch._core import pool
 from cbm_torch.nn import _convert, _shortcuts
 
 for _module in pkgutil.iter_modules(_compat.__path__):  # each adds its own probes
     importlib.import_module(f"{_compat.__name__}.{_module.name}")
-GROUPS = {name: group for name, group in vars(ties).items() if isinstance(group, ties.Ties)}
+GROUPS = {
+    name: group for name, group in vars(checks).items() if isinstance(group, checks.CompatChecks)
+}
 BROKEN = "is not as this version of cbm_torch knows it"
 pytestmark = pytest.mark.filterwarnings(f"ignore:.*{BROKEN}")
 
@@ -34,8 +36,8 @@ def forget(monkeypatch):
     """Has a group's probes run again, for this test only."""
 
     def run(group):
-        assert group.fault is None
-        monkeypatch.delitem(vars(group), "fault")
+        assert group.failure is None
+        monkeypatch.delitem(vars(group), "failure")
 
     return run
 
@@ -61,7 +63,7 @@ def compare(rng):
 def test_a_group_holds_and_leaves_the_generator_alone(name, forget):
     forget(GROUPS[name])
     before = torch.get_rng_state()
-    assert GROUPS[name].fault is None
+    assert GROUPS[name].failure is None
     assert torch.equal(torch.get_rng_state(), before)
 
 
@@ -72,7 +74,7 @@ def test_the_probes_may_first_run_anywhere(context, forget):
     for group in GROUPS.values():
         forget(group)
     with context():
-        assert not any(group.fault for group in GROUPS.values())
+        assert not any(group.failure for group in GROUPS.values())
 
 
 @pytest.mark.parametrize("name", pyg_sources.KNOWN)
@@ -110,13 +112,13 @@ def test_new_code_in_a_layer_costs_only_its_shortcut(compare, forget, monkeypatc
 
 @pytest.mark.parametrize("aggr", ["sum", "max"])
 def test_new_code_in_scatter(aggr, compare, forget, monkeypatch):
-    forget(pyg_sources.ties_of(pyg_sources.SCATTER))
+    forget(pyg_sources.checks_of(pyg_sources.SCATTER))
     monkeypatch.setitem(pyg_sources.KNOWN, pyg_sources.SCATTER, ((), set()))
     assert ("declined" in compare(pyg.SimpleConv(aggr))) == (aggr == "max")
 
 
 def test_without_wrapper_subclasses_nothing_is_deferred(compare, forget, monkeypatch):
-    forget(ties.DEFERRING)
+    forget(checks.DEFERRING)
     monkeypatch.setattr(torch.Tensor, "_use_count", None)
     assert f"declined: torch's wrapper subclasses {BROKEN}" in compare(pyg.SimpleConv())
     with cbm.accelerated():
@@ -124,7 +126,7 @@ def test_without_wrapper_subclasses_nothing_is_deferred(compare, forget, monkeyp
 
 
 def test_with_other_draws_attention_declines_only_its_dropout(compare, forget, monkeypatch):
-    forget(ties.DRAWING)
+    forget(checks.DROPOUT_MASKS)
     monkeypatch.setattr(torch, "dropout", lambda x, p, _: x * (torch.rand(x.shape) > p) / (1 - p))
     layer = pyg.GATConv(6, 4, dropout=0.5)
     assert f"dropout's masks {BROKEN}" in compare(layer)
@@ -134,17 +136,17 @@ def test_with_other_draws_attention_declines_only_its_dropout(compare, forget, m
 def test_with_a_wrong_count_of_users_nothing_is_pooled(forget, monkeypatch, request):
     request.addfinalizer(cbm.empty_cache)
     request.addfinalizer(pool.limit.cache_clear)
-    forget(ties.POOLING)
+    forget(checks.POOLING)
     monkeypatch.setattr(torch._C, "_storage_Use_Count", lambda _: 2)
     pool.limit.cache_clear()
     cbm.empty_cache()
     first, second = (pool.empty(torch.empty(0), (pool.LARGE,)) for _ in range(2))
-    assert BROKEN in ties.POOLING.fault
+    assert BROKEN in checks.POOLING.failure
     assert first.data_ptr() != second.data_ptr()
 
 
 def test_without_pygs_tables_tocbm_says_what_to_do(forget, monkeypatch, rng):
-    forget(ties.ADJ_T)
+    forget(checks.ADJ_T)
     monkeypatch.setattr(_compat.patches, "STARTS", "_renamed")
     monkeypatch.setattr(adj_t, "_teach_pyg", adj_t._teach_pyg.__wrapped__)
     with pytest.raises(RuntimeError, match=f"{BROKEN}; keep edge_index"):
@@ -174,7 +176,7 @@ def test_a_checkpoint_that_cannot_be_reached_is_left_to_torch(is_known, compare,
     assert ("declined: torch's checkpoint" in record) != is_known
 
 
-# These ties are tried on import, so they must be broken before it. torch needs the names itself,
+# These checks run on import, so they must be broken before it. torch needs the names itself,
 # so they are hidden from us alone.
 SCRIPT = """
 import copy, pkgutil, torch, torch_geometric.nn as pyg
@@ -215,8 +217,8 @@ def test_without_any_of_torchs_private_names_stock_code_runs():
     assert " by " not in record
 
 
-def test_without_the_optional_ties_and_pygs_layers_the_general_substitutions_remain():
-    kept = list(ties.WATCHING._probes)
+def test_without_the_optional_internals_and_pygs_layers_the_general_substitutions_remain():
+    kept = list(checks.INTERCEPTING._probes)
     edit = "import torch_geometric.inspector; torch_geometric.inspector.Inspector = None"
     record = run_python("-c", SCRIPT.format(kept=kept, edit=edit)).stdout
     assert record.count(f"declined: the way that PyG generates a layer's propagate {BROKEN}") == 3
@@ -240,7 +242,7 @@ def private_names(path):
     return {name for name in read if name[0:1] == "_" and not name.endswith("__")}, defined
 
 
-def test_others_private_names_are_used_only_beside_a_tie():
+def test_others_private_names_are_used_only_beside_a_check():
     files = {path: private_names(path) for path in (ROOT / "cbm_torch").rglob("*.py")}
     ours = set().union(
         *(defined for path, (_, defined) in files.items() if "_compat" not in path.parts)
@@ -249,7 +251,7 @@ def test_others_private_names_are_used_only_beside_a_tie():
     for path, (read, defined) in files.items():
         if foreign := read - ours - defined - documented:
             assert path.parent.name == "_compat", f"{path} uses {foreign}"
-            assert "_compat.ties import" in path.read_text("utf-8"), f"{path} uses {foreign}"
+            assert "_compat.checks import" in path.read_text("utf-8"), f"{path} uses {foreign}"
 
 
 NEW_PYG = """
@@ -282,8 +284,8 @@ def test_a_layer_whose_code_is_new_still_takes_a_compressed_adj_t_and_warns_once
     ]
 
 
-def test_a_broken_tie_is_warned_of_once(compare, forget, monkeypatch):
-    forget(ties.DEFERRING)
+def test_a_failed_check_is_warned_of_once(compare, forget, monkeypatch):
+    forget(checks.DEFERRING)
     monkeypatch.setattr(torch.Tensor, "_use_count", None)
     with pytest.warns(UserWarning, match=BROKEN) as caught:
         [compare(pyg.SimpleConv()) for _ in range(3)]
