@@ -29,10 +29,10 @@ class _Side:
 
 
 class Edges:
-    """Weights for it are a vector of `numbers`, in the order in which the edges were given."""
+    """Its weights are a vector of length `num_edges`, in the order the edges were given."""
 
-    def __init__(self, own: _Side, other: _Side, shape: Shape, numbers: int) -> None:
-        self._own, self._other, self.shape, self.numbers = own, other, shape, numbers
+    def __init__(self, own: _Side, other: _Side, shape: Shape, num_edges: int) -> None:
+        self._own, self._other, self.shape, self.num_edges = own, other, shape, num_edges
 
     @staticmethod
     def of(
@@ -51,7 +51,7 @@ class Edges:
 
     @property
     def T(self) -> "Edges":
-        return Edges(self._other, self._own, self.shape[::-1], self.numbers)
+        return Edges(self._other, self._own, self.shape[::-1], self.num_edges)
 
     @property
     def lists(self) -> Tensor:

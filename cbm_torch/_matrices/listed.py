@@ -46,5 +46,5 @@ class ListedStorage(Storage):
             return self.weights
         (rows, columns, numbers), (left, right) = self.edges.terms(), self.scale_vectors()
         scales = (left[rows] * right[columns]).to(summed_dtype(x))
-        scales = scales.new_zeros(self.edges.numbers).index_add(0, numbers, scales)
+        scales = scales.new_zeros(self.edges.num_edges).index_add(0, numbers, scales)
         return scales if self.weights is None else scales * self.weights

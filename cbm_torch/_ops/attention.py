@@ -24,9 +24,9 @@ from cbm_torch._ops.masks import unpacked
 class Score(IntEnum):
     """How an edge's score comes from its two ends."""
 
-    ADDED = 0  # leaky(source + target + extra[edge]), with ends of shape [nodes, heads]
+    GAT = 0  # leaky(source + target + extra[edge]), with ends of shape [nodes, heads]
     DOT = 1  # source · target, with ends shaped as the values are
-    MIXED = 2  # extra · leaky(source + target), likewise, and `extra` of shape [heads, width]
+    GATV2 = 2  # extra · leaky(source + target), likewise, and `extra` of shape [heads, width]
 
 
 class _Problem(NamedTuple):
@@ -48,7 +48,7 @@ def attend(
     dropout: float = 0.0,
 ) -> Tensor:
     """[targets, heads, width] from values [sources, heads, width]."""
-    count = edges.numbers * values.shape[1]
+    count = edges.num_edges * values.shape[1]
     kept = draw_mask(count, dropout) if dropout and count else None
     problem = _Problem(edges, score, slope, scale_of(dropout, values.dtype))
     extra = None if extra is None else extra.contiguous()
@@ -67,7 +67,7 @@ def _reference(
     rows, columns, numbers = (part.long() for part in problem.edges.terms())
     if problem.score == Score.DOT:
         scores = (sources[columns] * targets[rows]).sum(-1)
-    elif problem.score == Score.MIXED and extra is not None:
+    elif problem.score == Score.GATV2 and extra is not None:
         scores = (leaky_relu(sources[columns] + targets[rows], problem.slope) * extra).sum(-1)
     else:
         sums = sources[columns] + targets[rows] + (0 if extra is None else extra[numbers])
@@ -95,45 +95,49 @@ class _Attention(Operator):
     ) -> Tensor:
         edges, score, slope, scale = ctx.problem = problem
         pool.renew()
-        facts = pool.empty(values, (len(targets), 2, values.shape[1]))
+        softmax_stats = pool.empty(values, (len(targets), 2, values.shape[1]))
         out = pool.empty(values, (len(targets), *values.shape[1:]))
         inputs = sources, targets, extra, values, kept
-        ops.attend(edges.lists, int(score), slope, *inputs, scale, facts, out, kernel.target)
-        ctx.save_for_backward(*inputs, facts)
+        ops.attend(
+            edges.lists, int(score), slope, *inputs, scale, softmax_stats, out, kernel.target
+        )
+        ctx.save_for_backward(*inputs, softmax_stats)
         return out
 
     @staticmethod
     def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
-        *inputs, facts = ctx.saved_tensors
-        by_kernel = partial(_gradients, inputs, facts, ctx.problem)
+        *inputs, softmax_stats = ctx.saved_tensors
+        by_kernel = partial(_gradients, inputs, softmax_stats, ctx.problem)
         return kernel_gradients(
             by_kernel, reference_backward(_reference), (*inputs, ctx.problem), grad, needs
         )
 
 
-def _gradients(inputs: list[Any], facts: Tensor, problem: _Problem, grad: Tensor) -> Gradients:
+def _gradients(
+    inputs: list[Any], softmax_stats: Tensor, problem: _Problem, grad: Tensor
+) -> Gradients:
     (sources, targets, extra, values, _), (edges, score, slope, scale) = inputs, problem
     values_grad = pool.empty(values, values.shape)
-    scores_grad = pool.empty(values, (edges.numbers, values.shape[1]))
+    scores_grad = pool.empty(values, (edges.num_edges, values.shape[1]))
     sources_grad = pool.empty(values, sources.shape)
     targets_grad = pool.empty(values, targets.shape)
-    row_sums = targets_grad if score == Score.ADDED else None
+    row_sums = targets_grad if score == Score.GAT else None
     lists, shares = (edges.lists, edges.T.lists), pool.empty(values, scores_grad.shape)
-    rest = facts, pool.contiguous(grad), shares, values_grad, scores_grad, row_sums
+    rest = softmax_stats, pool.contiguous(grad), shares, values_grad, scores_grad, row_sums
     ops.attend_backward(*lists, int(score), slope, *inputs, scale, *rest, kernel.target)
     if score == Score.DOT:
-        ops.weigh_heads(edges.T.lists, scores_grad, targets, sources_grad, kernel.target)
-        ops.weigh_heads(edges.lists, scores_grad, sources, targets_grad, kernel.target)
+        ops.spmm_heads(edges.T.lists, scores_grad, targets, sources_grad, kernel.target)
+        ops.spmm_heads(edges.lists, scores_grad, sources, targets_grad, kernel.target)
         extra_grad = None
-    elif score == Score.ADDED:
+    elif score == Score.GAT:
         ops.sum_edges(edges.T.lists, scores_grad, sources_grad, kernel.target)
         extra_grad = None if extra is None else scores_grad
     else:
         shared = extra, scores_grad
-        ops.unmix(
+        ops.gatv2_backward(
             edges.T.lists, slope, targets, sources, *shared, sources_grad, False, kernel.target
         )
-        parts = ops.unmix(
+        parts = ops.gatv2_backward(
             edges.lists, slope, sources, targets, *shared, targets_grad, True, kernel.target
         )
         extra_grad = parts.sum(0).view_as(extra)

@@ -79,7 +79,9 @@ def run_lists(
     edges: Edges, weights: OptTensor, x: Tensor, left: OptTensor, right: OptTensor, bias: OptTensor
 ) -> Tensor:
     """As `run`, where A has these weights on these edges, or ones."""
-    if edges.numbers > edges.shape[1]:  # or it only adds rows up, as the gradient of a lookup does
+    if (
+        edges.num_edges > edges.shape[1]
+    ):  # or it only adds rows up, as the gradient of a lookup does
         pool.renew()
     x, spare = _operands(x, edges.shape[0])
     return ops.multiply(edges.lists, x, left, right, bias, weights, _SUM, target, spare)[0]

@@ -12,7 +12,7 @@ from cbm_torch._compat.autograd import is_read_only_at_its_entries
 from cbm_torch._compat.modes import Context
 from cbm_torch._core.edges import Edges
 from cbm_torch._ops.function import Gradients, Needs, Operator, is_first_order
-from cbm_torch._ops.weighted import edge_dots, weighted_product
+from cbm_torch._ops.weighted import sddmm, weighted_product
 
 
 def learned_product(
@@ -48,7 +48,7 @@ class _Product(Operator):
         if not needs[0]:
             return None, x_grad
         if by_kernel and (masks_gradient or is_read_only_at_its_entries(matrix)):
-            return _with_values(matrix, edge_dots(edges, grad[:, None], x[:, None])[:, 0]), x_grad
+            return _with_values(matrix, sddmm(edges, grad[:, None], x[:, None])[:, 0]), x_grad
         dense = grad.mm(x.t())
         entries = matrix.detach().coalesce() if matrix.is_sparse else matrix.detach()
         return dense.sparse_mask(entries) if masks_gradient else dense, x_grad

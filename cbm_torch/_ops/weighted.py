@@ -53,22 +53,22 @@ def weighted_product(
     return bare.scaled_outside(x, left, right, bias)
 
 
-def heads_product(edges: Edges, weights: Tensor, x: Tensor) -> Tensor:
+def spmm_heads(edges: Edges, weights: Tensor, x: Tensor) -> Tensor:
     """A product for each head, of weights [edges, heads] and x [columns, heads, width]."""
     if x.shape[1] == 1:
         return weighted_product(edges, weights.squeeze(1), x.squeeze(1)).unsqueeze(1)
     if not is_eager() or is_legacy_batch(x) or is_legacy_batch(weights):
         return _by_indexing(edges, weights.T, x.transpose(0, 1)).transpose(0, 1)
-    return _HeadsProduct.call(weights, x, edges)
+    return _SpmmHeads.call(weights, x, edges)
 
 
-def edge_dots(edges: Edges, by_row: Tensor, by_column: Tensor) -> Tensor:
+def sddmm(edges: Edges, by_row: Tensor, by_column: Tensor) -> Tensor:
     """[edges, heads], from two tensors of shape [nodes, heads, width]."""
     if is_eager() and not (is_legacy_batch(by_row) or is_legacy_batch(by_column)):
-        return _Dots.call(by_row, by_column, edges)
+        return _Sddmm.call(by_row, by_column, edges)
     rows, columns, numbers = (part.long() for part in edges.terms())
     dots = (by_row[rows] * by_column[columns]).sum(-1)
-    return dots.new_zeros(edges.numbers, dots.shape[1]).index_add(0, numbers, dots)
+    return dots.new_zeros(edges.num_edges, dots.shape[1]).index_add(0, numbers, dots)
 
 
 def as_one_head(x: Tensor) -> Tensor:
@@ -115,48 +115,48 @@ class _Product(Operator):
         if needs[1]:
             wide = summed_dtype(x)  # a half type may not hold the scales
             ends = as_one_head(scaled(grad.to(wide), left)), as_one_head(scaled(x.to(wide), right))
-            grads[1] = edge_dots(ctx.edges, *ends).squeeze(1)
+            grads[1] = sddmm(ctx.edges, *ends).squeeze(1)
         if needs[2]:
             grads[2] = bias_gradient(grad)
         return grads
 
 
-class _HeadsProduct(Operator):
+class _SpmmHeads(Operator):
     @staticmethod
     def forward(ctx: Context, weights: Tensor, x: Tensor, edges: Edges) -> Tensor:
         ctx.edges = edges
         ctx.save_for_backward(weights, x)
         pool.renew()
         out = pool.empty(x, (edges.shape[0], *x.shape[1:]))
-        ops.weigh_heads(edges.lists, weights.contiguous(), pool.contiguous(x), out, kernel.target)
+        ops.spmm_heads(edges.lists, weights.contiguous(), pool.contiguous(x), out, kernel.target)
         return out
 
     @staticmethod
     def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (weights, x), (needs_weights, needs_x, _) = ctx.saved_tensors, needs
         return (
-            edge_dots(ctx.edges, grad, x) if needs_weights else None,
-            heads_product(ctx.edges.T, weights, grad) if needs_x else None,
+            sddmm(ctx.edges, grad, x) if needs_weights else None,
+            spmm_heads(ctx.edges.T, weights, grad) if needs_x else None,
         )
 
 
-class _Dots(Operator):
+class _Sddmm(Operator):
     @staticmethod
     def forward(ctx: Context, by_row: Tensor, by_column: Tensor, edges: Edges) -> Tensor:
         ctx.edges = edges
         ctx.save_for_backward(by_row, by_column)
         # A loop that gave way to another has a number but no term.
-        out = pool.empty(by_row, (edges.numbers, by_row.shape[1])).zero_()
+        out = pool.empty(by_row, (edges.num_edges, by_row.shape[1])).zero_()
         ends = pool.contiguous(by_row), pool.contiguous(by_column)
-        ops.edge_dots(edges.lists, *ends, out, kernel.target)
+        ops.sddmm(edges.lists, *ends, out, kernel.target)
         return out
 
     @staticmethod
     def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
         (by_row, by_column), (needs_row, needs_column, _) = ctx.saved_tensors, needs
         return (
-            heads_product(ctx.edges, grad, by_column) if needs_row else None,
-            heads_product(ctx.edges.T, grad, by_row) if needs_column else None,
+            spmm_heads(ctx.edges, grad, by_column) if needs_row else None,
+            spmm_heads(ctx.edges.T, grad, by_row) if needs_column else None,
         )
 
 

@@ -71,8 +71,8 @@ class Graph:
             return normalized(storage) if normalize else storage
         use = self._use(weights, compression)
         passes = 2 if torch.is_grad_enabled() else 1
-        use.spent += _CALL + passes * self.edges.numbers * (_EDGE + _FEATURE * width)
-        is_due = use.spent >= _BUILDS_TO_WAIT * (_BUILD + _BUILD_EDGE * self.edges.numbers)
+        use.spent += _CALL + passes * self.edges.num_edges * (_EDGE + _FEATURE * width)
+        is_due = use.spent >= _BUILDS_TO_WAIT * (_BUILD + _BUILD_EDGE * self.edges.num_edges)
         if use.compressed is None and (lasting or is_due):
             use.compressed = self._compress(weights, Recipe.checked(*compression))
         storage = use.compressed or storage

@@ -17,7 +17,7 @@ from cbm_torch._compat.modes import (
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._ops.function import Gradients, Needs, Operator, reference_backward
 from cbm_torch._ops.product import summed_dtype
-from cbm_torch._ops.weighted import heads_product
+from cbm_torch._ops.weighted import spmm_heads
 from cbm_torch._substitute import graphs, scope, thresholds
 from cbm_torch._substitute.backoff import Backoff
 from cbm_torch._substitute.deferred import Deferred, is_pending, materialize
@@ -186,7 +186,7 @@ class Messages(Deferred):
         if weights is not None and has_heads:
             scope.note(self.layer.name, "a product for each head", answered=True)
             dtype = summed_dtype(source)
-            out = heads_product(graph.edges, weights.to(dtype), source.to(dtype))
+            out = spmm_heads(graph.edges, weights.to(dtype), source.to(dtype))
             return out.to(source.dtype).view(shape)
         x = source.flatten(own_dim + 1)
         vector = None if weights is None else weights.squeeze(1)

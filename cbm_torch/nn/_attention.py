@@ -59,9 +59,9 @@ def gat(
     extra = None
     if edge_attr is not None and layer.lin_edge is not None:
         attributes = layer.lin_edge(edge_attr.view(-1, 1) if edge_attr.dim() == 1 else edge_attr)
-        extra = (attributes.view(shape) * layer.att_edge).sum(-1).expand(edges.numbers, -1)
+        extra = (attributes.view(shape) * layer.att_edge).sum(-1).expand(edges.num_edges, -1)
     ends = (values * layer.att_src).sum(-1), (others * layer.att_dst).sum(-1), extra
-    out = _attend(edges, values, Score.ADDED, *ends, slope=layer.negative_slope, dropout=dropout)
+    out = _attend(edges, values, Score.GAT, *ends, slope=layer.negative_slope, dropout=dropout)
     return Answer(_finished(layer, out, residual, layer.bias), _FUSED)
 
 
@@ -81,7 +81,7 @@ def gatv2(
     is_shared = layer.share_weights and isinstance(x, Tensor)
     others = values if is_shared else layer.lin_r(receivers).view(shape)
     ends = values, others, layer.att[0]
-    out = _attend(edges, values, Score.MIXED, *ends, slope=layer.negative_slope, dropout=dropout)
+    out = _attend(edges, values, Score.GATV2, *ends, slope=layer.negative_slope, dropout=dropout)
     return Answer(_finished(layer, out, residual, layer.bias), _FUSED)
 
 

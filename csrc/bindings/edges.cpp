@@ -45,7 +45,7 @@ Tensor list_terms_op(Tensor words) {
   return out;
 }
 
-void weigh_heads_op(Tensor words, Tensor weights, Tensor x, Tensor out, int64_t target) {
+void spmm_heads_op(Tensor words, Tensor weights, Tensor x, Tensor out, int64_t target) {
   const Schedule lists = as_edge_lists(words);
   const Heads shape = heads_of(x);
   with_real_type(x, [&](auto zero) {
@@ -53,13 +53,12 @@ void weigh_heads_op(Tensor words, Tensor weights, Tensor x, Tensor out, int64_t 
     const T* factors = cells<const T>(weights, lists.header.edge_numbers * shape.heads, "weights");
     const T* from = cells<const T>(x, lists.header.columns * shape.row(), "x");
     T* to = cells<T>(out, lists.header.rows * shape.row(), "out");
-    const auto weigh = loops_for(target).of<T>().edges.weigh;
-    for_tasks(lists, shape.row(),
-              [&](Index task) { weigh(lists, task, shape, factors, from, to); });
+    const auto spmm = loops_for(target).of<T>().edges.spmm;
+    for_tasks(lists, shape.row(), [&](Index task) { spmm(lists, task, shape, factors, from, to); });
   });
 }
 
-void edge_dots_op(Tensor words, Tensor by_row, Tensor by_column, Tensor out, int64_t target) {
+void sddmm_op(Tensor words, Tensor by_row, Tensor by_column, Tensor out, int64_t target) {
   const Schedule lists = as_edge_lists(words);
   const Heads shape = heads_of(by_row);
   with_real_type(by_row, [&](auto zero) {
@@ -67,8 +66,8 @@ void edge_dots_op(Tensor words, Tensor by_row, Tensor by_column, Tensor out, int
     const T* a = cells<const T>(by_row, lists.header.rows * shape.row(), "by_row");
     const T* b = cells<const T>(by_column, lists.header.columns * shape.row(), "by_column");
     T* to = cells<T>(out, lists.header.edge_numbers * shape.heads, "out");
-    const auto dots = loops_for(target).of<T>().edges.dots;
-    for_tasks(lists, shape.row(), [&](Index task) { dots(lists, task, shape, a, b, to); });
+    const auto sddmm = loops_for(target).of<T>().edges.sddmm;
+    for_tasks(lists, shape.row(), [&](Index task) { sddmm(lists, task, shape, a, b, to); });
   });
 }
 
@@ -120,9 +119,8 @@ STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
   m.def("lay_out_transposed(Tensor lists) -> Tensor");
   m.def("list_lengths(Tensor lists) -> Tensor");
   m.def("list_terms(Tensor lists) -> Tensor");
-  m.def("weigh_heads(Tensor lists, Tensor weights, Tensor x, Tensor(a!) out, int target) -> ()");
-  m.def(
-      "edge_dots(Tensor lists, Tensor by_row, Tensor by_column, Tensor(a!) out, int target) -> ()");
+  m.def("spmm_heads(Tensor lists, Tensor weights, Tensor x, Tensor(a!) out, int target) -> ()");
+  m.def("sddmm(Tensor lists, Tensor by_row, Tensor by_column, Tensor(a!) out, int target) -> ()");
   m.def(
       "find_top(Tensor lists, Tensor? weights, Tensor x, bool largest, Tensor(a!) top, "
       "Tensor(b!)? winners, int target) -> ()");
@@ -137,8 +135,8 @@ STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
   m.impl("lay_out_transposed", CBM_BOX(&lay_out_transposed_op));
   m.impl("list_lengths", CBM_BOX(&list_lengths_op));
   m.impl("list_terms", CBM_BOX(&list_terms_op));
-  m.impl("weigh_heads", CBM_BOX(&weigh_heads_op));
-  m.impl("edge_dots", CBM_BOX(&edge_dots_op));
+  m.impl("spmm_heads", CBM_BOX(&spmm_heads_op));
+  m.impl("sddmm", CBM_BOX(&sddmm_op));
   m.impl("find_top", CBM_BOX(&find_top_op));
   m.impl("top_backward", CBM_BOX(&top_backward_op));
 }

@@ -14,7 +14,7 @@ namespace {
 // A head's width is `Fixed`, or known only at run time if that is 0.
 template <class T, int Lanes, int Fixed>
 class AttentionTask {
-  static constexpr int kAhead = 6, kFacts = 2;
+  static constexpr int kAhead = 6, kStats = 2;
 
  public:
   AttentionTask(const Schedule& lists, const Attention<T>& problem)
@@ -30,7 +30,7 @@ class AttentionTask {
         earlier_top_(totals_ + heads_) {}
 
   void forward(int64_t row, Offset first, Offset end, T* out) {
-    T* const top = problem_.facts + row * kFacts * heads_;
+    T* const top = problem_.softmax_stats + row * kStats * heads_;
     std::fill_n(top, heads_, std::numeric_limits<T>::lowest());
     const bool is_long = end - first > kMaxTerms;
     if (is_long) running_.assign(stride_ + heads_, 0);
@@ -69,15 +69,15 @@ class AttentionTask {
   void backward(int64_t column, Offset first, Offset end, const T* grad, T* values_grad, T* shares,
                 T* shares_grad) {
     const T* const value = problem_.values + column * stride_;
-    const bool is_added = problem_.score == Score::kAdded;
+    const bool is_gat = problem_.score == Score::kGat;
     std::fill_n(values_grad, stride_, T(0));
     for (Offset block = first; block < end; block += kMaxTerms) {
       const int64_t count = std::min<Offset>(kMaxTerms, end - block);
       score(column, block, count, problem_.sources, problem_.targets);
       for_block(block, count, [&](Offset k, int64_t at) CBM_LAMBDA {
-        prefetch_row(facts_of(k + kAhead), kFacts * heads_);
+        prefetch_row(stats_of(k + kAhead), kStats * heads_);
         for_cells<T, Lanes>(heads_, [&](auto cell) CBM_LAMBDA {
-          cell.set(shares_ + at, cell(shares_ + at) - cell(facts_of(k)));
+          cell.set(shares_ + at, cell(shares_ + at) - cell(stats_of(k)));
         });
       });
       exponentiate<T, Lanes>(shares_, count * heads_);
@@ -85,12 +85,12 @@ class AttentionTask {
         prefetch_row(grad + lists_.terms[k + kAhead] * stride_, stride_);
         __builtin_prefetch(shares + lists_.edges[k + kAhead] * heads_, 1);
         __builtin_prefetch(shares_grad + lists_.edges[k + kAhead] * heads_, 1);
-        const T *facts = facts_of(k), *from = grad + lists_.terms[k] * stride_;
+        const T *softmax_stats = stats_of(k), *from = grad + lists_.terms[k] * stride_;
         const int64_t place = lists_.edges[k] * heads_;
         for_cells<T, Lanes>(heads_, [&](auto cell) CBM_LAMBDA {
-          const auto share = cell(shares_ + at) * cell(facts + heads_);
+          const auto share = cell(shares_ + at) * cell(softmax_stats + heads_);
           cell.set(shares_ + at, share);
-          cell.set(shares + place, is_added ? choose(cell(raw_ + at) > 0, share, -share) : share);
+          cell.set(shares + place, is_gat ? choose(cell(raw_ + at) > 0, share, -share) : share);
         });
         for (int64_t head = 0; head < heads_; ++head) {
           const T *a = from + head * width(), *b = value + head * width();
@@ -109,8 +109,8 @@ class AttentionTask {
 
  private:
   CBM_INLINE int64_t width() const { return Fixed ? Fixed : problem_.shape.width; }
-  CBM_INLINE const T* facts_of(Offset k) const {
-    return problem_.facts + lists_.terms[k] * (kFacts * heads_);
+  CBM_INLINE const T* stats_of(Offset k) const {
+    return problem_.softmax_stats + lists_.terms[k] * (kStats * heads_);
   }
 
   CBM_INLINE T kept_factor(int64_t place) const {
@@ -136,7 +136,7 @@ class AttentionTask {
     const Score kind = problem_.score;
     T *raw = raw_, *scores = shares_;
     const auto leaky = [&](auto x) CBM_LAMBDA { return choose(x > 0, x, x * slope); };
-    if (kind == Score::kAdded) {
+    if (kind == Score::kGat) {
       for (int64_t k = 0; k < count; ++k, raw += heads, scores += heads) {
         __builtin_prefetch(others + terms[k + 2 * kAhead] * heads);
         for_cells<T, Lanes>(heads, [&](auto cell) CBM_LAMBDA {
@@ -310,8 +310,8 @@ struct AttentionKernels {
     });
   }
 
-  static void unmix(const Schedule& lists, Index task, const Attention<T>& problem,
-                    const T* scores_grad, T* out, T* extra_grad) {
+  static void gatv2_backward(const Schedule& lists, Index task, const Attention<T>& problem,
+                             const T* scores_grad, T* out, T* extra_grad) {
     const int64_t heads = problem.shape.heads, width = problem.shape.width, stride = heads * width;
     if (extra_grad) std::fill_n(extra_grad, stride, T(0));
     for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
@@ -339,7 +339,7 @@ struct AttentionKernels {
   }
 
   static constexpr AttentionLoops<T> kLoops = {forward, backward, softmax_backward, sum_edges,
-                                               unmix};
+                                               gatv2_backward};
 };
 
 }  // namespace

@@ -10,12 +10,12 @@ template <class T, int Lanes>
 struct EdgeKernels {
   static constexpr int kAhead = 8;
 
-  static void weigh(const Schedule& lists, Index task, Heads shape, const T* weights, const T* x,
-                    T* out) {
+  static void spmm(const Schedule& lists, Index task, Heads shape, const T* weights, const T* x,
+                   T* out) {
     constexpr int kTogether = 4;
     const int64_t width = shape.width, stride = shape.row();
     if (width % (kTogether * Lanes) == 0)
-      return weigh_in_registers<kTogether>(lists, task, shape, weights, x, out);
+      return spmm_in_registers<kTogether>(lists, task, shape, weights, x, out);
     for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
       std::fill_n(out + row * stride, stride, T(0));
       for (Offset k = first; k < end; ++k) {
@@ -36,8 +36,8 @@ struct EdgeKernels {
 
   // The same additions, for heads of whole groups of vectors, whose sums need not go to memory.
   template <int Vectors>
-  static void weigh_in_registers(const Schedule& lists, Index task, Heads shape, const T* weights,
-                                 const T* x, T* out) {
+  static void spmm_in_registers(const Schedule& lists, Index task, Heads shape, const T* weights,
+                                const T* x, T* out) {
     const int64_t stride = shape.row();
     for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
       for (int64_t head = 0, at = 0; head < shape.heads; ++head) {
@@ -58,8 +58,8 @@ struct EdgeKernels {
     });
   }
 
-  static void dots(const Schedule& lists, Index task, Heads shape, const T* by_row,
-                   const T* by_column, T* out) {
+  static void sddmm(const Schedule& lists, Index task, Heads shape, const T* by_row,
+                    const T* by_column, T* out) {
     const int64_t width = shape.width, stride = shape.row();
     for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
       for (Offset k = first; k < end; ++k) {
@@ -158,7 +158,7 @@ struct EdgeKernels {
     return (term == cell(top) ? cell.all(1) : cell.all(0)) * cell(share);
   }
 
-  static constexpr EdgeLoops<T> kLoops = {weigh, dots, find_top, share_ties, collect_ties};
+  static constexpr EdgeLoops<T> kLoops = {spmm, sddmm, find_top, share_ties, collect_ties};
 };
 
 }  // namespace

@@ -30,9 +30,9 @@ struct Extrema {
 template <class T>
 struct EdgeLoops {
   // out[row, h] = the sum of weights[edge, h] · x[column, h]
-  void (*weigh)(const Schedule&, Index task, Heads, const T* weights, const T* x, T* out);
+  void (*spmm)(const Schedule&, Index task, Heads, const T* weights, const T* x, T* out);
   // out[edge, h] = by_row[row, h] · by_column[column, h]
-  void (*dots)(const Schedule&, Index task, Heads, const T* by_row, const T* by_column, T* out);
+  void (*sddmm)(const Schedule&, Index task, Heads, const T* by_row, const T* by_column, T* out);
   // Writes `top`, and if it is not null, the first edge that reaches it, or kNone.
   void (*find_top)(const Schedule&, Index task, Extrema<T>, Index* winner);
   // Divides the gradient of each top among its ties. The weights' gradient may be null.
@@ -44,9 +44,9 @@ struct EdgeLoops {
 
 // How an edge's score comes from `sources` at its column and `targets` at its row.
 enum class Score {
-  kAdded,  // leaky(source + target + extra[edge]), with a number for each node and head
+  kGat,    // leaky(source + target + extra[edge]), with a number for each node and head
   kDot,    // source · target
-  kMixed,  // extra · leaky(source + target)
+  kGatv2,  // extra · leaky(source + target)
 };
 
 // out[row] = the sum of softmax(score) · dropout · values[column], for each head.
@@ -55,30 +55,30 @@ struct Attention {
   Heads shape;
   Score score;
   T slope;
-  const T *sources, *targets, *extra, *values;  // `extra` may be null for kAdded
+  const T *sources, *targets, *extra, *values;  // `extra` may be null for kGat
   const uint8_t* kept;                          // a bit for each edge and head, or null
   T kept_scale;
   // [rows, 2, heads]: the largest score, and the reciprocal of the total.
-  T* facts;
+  T* softmax_stats;
 };
 
 template <class T>
 struct AttentionLoops {
   void (*forward)(const Schedule&, Index task, const Attention<T>&, T* out);
   // On the transposed lists. Leaves each edge's share of the softmax, and the gradient of that
-  // share. A share is negated where a kAdded score lies on the sloped side of `leaky`.
+  // share. A share is negated where a kGat score lies on the sloped side of `leaky`.
   void (*backward)(const Schedule&, Index task, const Attention<T>&, const T* grad, T* values_grad,
                    T* shares, T* shares_grad);
-  // Turns the gradient of those shares into that of the scores, taken before `leaky` for kAdded.
+  // Turns the gradient of those shares into that of the scores, taken before `leaky` for kGat.
   // `row_sums`, which may be null, gets its sum over each row's edges.
   void (*softmax_backward)(const Schedule&, Index task, int64_t heads, T slope, const T* shares,
                            T* grad, T* row_sums);
   // out[row] = the sum of the rows of `by_edge` over its edges
   void (*sum_edges)(const Schedule&, Index task, int64_t width, const T* by_edge, T* out);
-  // For kMixed, in either direction: the gradient of `targets`, and this task's part of that of
+  // For kGatv2, in either direction: the gradient of `targets`, and this task's part of that of
   // `extra`, which may be null.
-  void (*unmix)(const Schedule&, Index task, const Attention<T>&, const T* scores_grad, T* out,
-                T* extra_grad);
+  void (*gatv2_backward)(const Schedule&, Index task, const Attention<T>&, const T* scores_grad,
+                         T* out, T* extra_grad);
 };
 
 // Bit k of a mask is bit k % 8 of byte k / 8. Runs start at a whole byte.

@@ -133,8 +133,8 @@ def test_float32_on_each_instruction_set(kind, heads, width, target):
 @pytest.mark.parametrize("score", Score)
 def test_first_and_second_derivatives(score):
     edges = Edges.of(torch.randint(4, (15,)), torch.randint(5, (15,)), (4, 5))
-    end = (2,) if score == Score.ADDED else (2, 3)
-    shapes = [(5, 2, 3), (5, *end), (4, *end), (15, 2) if score == Score.ADDED else (2, 3)]
+    end = (2,) if score == Score.GAT else (2, 3)
+    shapes = [(5, 2, 3), (5, *end), (4, *end), (15, 2) if score == Score.GAT else (2, 3)]
     inputs = [
         torch.randn(s).double().requires_grad_() for s in shapes[: 3 if score == Score.DOT else 4]
     ]
@@ -153,17 +153,17 @@ def test_opcheck_finds_that_it_writes_only_what_it_declares():
         torch.rand(5, 2, 3),
     )
     problem = 1, 1.0, values.cos(), values[:4].sin(), None, values, None, 1.0
-    facts, out = torch.zeros(4, 2, 2), torch.zeros(4, 2, 3)
+    softmax_stats, out = torch.zeros(4, 2, 2), torch.zeros(4, 2, 3)
     torch.library.opcheck(
         torch.ops.cbm_native.attend,
-        (edges.lists, *problem, facts, out, 0),
+        (edges.lists, *problem, softmax_stats, out, 0),
         test_utils="test_schema",
     )
-    ops.attend(edges.lists, *problem, facts, out, 0)
+    ops.attend(edges.lists, *problem, softmax_stats, out, 0)
     results = map(torch.zeros, [(15, 2), (5, 2, 3), (15, 2), (4, 2)])
     torch.library.opcheck(
         torch.ops.cbm_native.attend_backward,
-        (edges.lists, edges.T.lists, *problem, facts, out.cos(), *results, 0),
+        (edges.lists, edges.T.lists, *problem, softmax_stats, out.cos(), *results, 0),
         test_utils="test_schema",
     )
 
@@ -175,7 +175,7 @@ def test_large_scores_a_hub_and_threads():
     sources = (noise + torch.tensor([1e4, -1e4])).requires_grad_()
     for threads in (1, 3):
         torch.set_num_threads(threads)
-        out = attend(edges, values, Score.ADDED, sources, torch.zeros(2001, 2))
+        out = attend(edges, values, Score.GAT, sources, torch.zeros(2001, 2))
         found.append((out, torch.autograd.grad(out.sum(), sources)))
     assert_close(*found, rtol=0, atol=0)
     hub = (torch.arange(count) == 0) | (torch.arange(count) >= 2000)

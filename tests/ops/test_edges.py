@@ -6,7 +6,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 from cbm_torch._core.edges import Edges, Loops
-from cbm_torch._ops.weighted import edge_dots, heads_product, weighted_product
+from cbm_torch._ops.weighted import sddmm, spmm_heads, weighted_product
 from cbm_torch._ops.weighted_extrema import shared_extremum
 
 SHAPE = 70, 50
@@ -57,7 +57,7 @@ def test_a_product_with_learned_weights(width, dtype, target):
 def test_a_product_for_each_head(heads, width, dtype, target):
     rows, columns, edges = drawn()
     assert_like(
-        lambda x, w: heads_product(edges, w, x),
+        lambda x, w: spmm_heads(edges, w, x),
         lambda x, w: scattered(rows, x[columns] * w[..., None], 70),
         [torch.randn(size, dtype=dtype) for size in ((50, heads, width), (900, heads))],
     )
@@ -92,8 +92,8 @@ def test_higher_and_batched_derivatives():
     x, w, y = (torch.randn(s).double().requires_grad_() for s in ((4, 2, 3), (14, 2), (5, 2, 3)))
     for function, inputs in [
         (lambda x, w: weighted_product(edges, w[:, 0], x.transpose(0, 1)), (x, w)),
-        (lambda x, w: heads_product(edges, w, x), (x, w)),
-        (lambda x, y: edge_dots(edges, y, x), (x, y)),
+        (lambda x, w: spmm_heads(edges, w, x), (x, w)),
+        (lambda x, y: sddmm(edges, y, x), (x, y)),
         (lambda x, w: shared_extremum(edges, w[:, 0], x[:, 0], False), (x, w)),
     ]:
         assert gradcheck(function, inputs, check_batched_grad=True, check_forward_ad=True)

@@ -22,7 +22,7 @@ from cbm_torch._ops.dropout import dropout
 from cbm_torch._ops.log_softmax import LogSoftmax
 from cbm_torch._ops.masks import relu
 from cbm_torch._ops.norms import BatchNorm, LayerNorm, Statistics
-from cbm_torch._ops.weighted import edge_dots, heads_product, weighted_product
+from cbm_torch._ops.weighted import sddmm, spmm_heads, weighted_product
 from cbm_torch._ops.weighted_extrema import shared_extremum
 
 NODES, EDGES, DRAWS, TRIALS, EPS = 300, 2400, 5, 4, 1e-5
@@ -161,13 +161,13 @@ def test_the_product_on_lists(width, features, graph, target):
 def test_heads_and_edge_dots(heads, width, features, graph, target):
     rows, columns, edges = graph
     assert_as_accurate(
-        partial(heads_product, edges),
+        partial(spmm_heads, edges),
         lambda weights, x: summed(weights[..., None] * x[columns], rows),
         [torch.randn(EDGES, heads), features(NODES, heads, width)],
         features,
     )
     assert_as_accurate(
-        partial(edge_dots, edges),
+        partial(sddmm, edges),
         lambda a, b: (a[rows] * b[columns]).sum(-1),
         [features(NODES, heads, width), features(NODES, heads, width)],
         features,
@@ -196,7 +196,7 @@ def test_extrema(reduce, features, graph, target, rng):
 def scores_of(rows, columns, score, sources, targets, extra=None):
     if score == Score.DOT:
         return (sources[columns] * targets[rows]).sum(-1)
-    if score == Score.MIXED:
+    if score == Score.GATV2:
         return (functional.leaky_relu(sources[columns] + targets[rows], 0.2) * extra).sum(-1)
     return functional.leaky_relu(sources[columns] + targets[rows] + extra, 0.2)
 
@@ -235,8 +235,8 @@ def check_attention(graph, score, p, inputs, features):
 
 
 def ends_of(score, make, heads, width):
-    shape = (NODES, heads) if score == Score.ADDED else (NODES, heads, width)
-    extra = {Score.ADDED: [(EDGES, heads)], Score.MIXED: [(heads, width)], Score.DOT: []}[score]
+    shape = (NODES, heads) if score == Score.GAT else (NODES, heads, width)
+    extra = {Score.GAT: [(EDGES, heads)], Score.GATV2: [(heads, width)], Score.DOT: []}[score]
     return [make(*shape), make(*shape), *map(torch.randn, extra)]
 
 
@@ -259,7 +259,7 @@ def test_a_saturated_softmax_passes_no_gradient_to_its_scores(score, width, p, d
     edges = Edges.of(rows, columns, (NODES, NODES))
     values, *ends = [torch.randn(NODES, 3, width), *ends_of(score, torch.randn, 3, width)]
     inputs = [values, *(end.double() * 1e12 for end in ends[:2]), *ends[2:]]
-    if score == Score.ADDED:
+    if score == Score.GAT:
         inputs[3] = inputs[3][: len(rows)]
     grad = torch.randn(NODES, 3, width)
     found, expected = (
@@ -288,7 +288,7 @@ def test_repeated_edges_that_share_a_saturated_softmax(score, heads, target):
     """Each node has one neighbour, up to 199 times. Under dropout a pair's gradients cancel."""
     values, grad = torch.randn(2, NODES, heads, 8)
     ends = ends_of(score, lambda *shape: torch.randn(shape) * 1e9, heads, 8)
-    ends = ends[:2] if score == Score.ADDED else ends
+    ends = ends[:2] if score == Score.GAT else ends
     for repeats, p in (torch.arange(NODES) % 200, 0.0), (2, 0.5):
         rows = torch.arange(NODES).repeat_interleave(repeats)
         edges = Edges.of(rows, rows, (NODES, NODES))
