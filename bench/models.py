@@ -89,6 +89,82 @@ class OwnLayer(MessagePassing):
         return norm.view(-1, 1) * x_j
 
 
+class OwnSage(MessagePassing):
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(aggr="mean")
+        self.lin, self.root = nn.Linear(inputs, outputs), nn.Linear(inputs, outputs)
+
+    def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
+        return self.lin(self.propagate(edge_index, x=x)) + self.root(x)
+
+
+class IndexedGcn(nn.Module):
+    """OwnLayer, without PyG."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.lin = nn.Linear(inputs, outputs)
+
+    def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
+        source, target = torch.cat([edge_index, torch.arange(len(x)).expand(2, -1)], 1)
+        scale, x = torch.bincount(target).pow(-0.5), self.lin(x)
+        norm = scale[source] * scale[target]
+        return torch.zeros_like(x).index_add_(0, target, norm[:, None] * x[source])
+
+
+class IndexedSage(nn.Module):
+    """OwnSage, without PyG."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.lin, self.root = nn.Linear(inputs, outputs), nn.Linear(inputs, outputs)
+
+    def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
+        source, target = edge_index
+        total = torch.zeros_like(x).index_add_(0, target, x[source])
+        count = torch.bincount(target, minlength=len(x)).clamp(min=1)
+        return self.lin(total / count[:, None]) + self.root(x)
+
+
+class IndexedGat(nn.Module):
+    """GATConv without loops, and without PyG."""
+
+    def __init__(self, inputs: int, width: int, heads: int, dropout: float) -> None:
+        super().__init__()
+        self.lin, self.dropout = nn.Linear(inputs, heads * width), dropout
+        self.vectors = nn.Parameter(0.1 * torch.randn(2, heads, width))
+
+    def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
+        source, target = edge_index
+        x = self.lin(x).view(len(x), *self.vectors.shape[1:])
+        sent, received = ((x * vector).sum(-1) for vector in self.vectors)
+        scores = functional.leaky_relu(sent[source] + received[target], 0.2)
+        places = target[:, None].expand_as(scores)
+        top = torch.full_like(sent, -torch.inf).scatter_reduce(0, places, scores.detach(), "amax")
+        exps = (scores - top[target]).exp()
+        weights = exps / torch.zeros_like(sent).index_add_(0, target, exps)[target]
+        weights = functional.dropout(weights, self.dropout, self.training)
+        return torch.zeros_like(x).index_add_(0, target, weights[..., None] * x[source]).flatten(1)
+
+
+class Heterogeneous(nn.Module):
+    """Two layers of HAN or HGT, on a graph with an edge_index for each relation."""
+
+    def __init__(self, layer: Callable[[], nn.Module], width: int, classes: int) -> None:
+        super().__init__()
+        self.convs, self.head = nn.ModuleList([layer(), layer()]), nn.Linear(width, classes)
+
+    def forward(self, x: Tensor, *edges: Tensor) -> Tensor:
+        features, graph = {"node": x}, dict(zip(relation_names(len(edges)), edges, strict=True))
+        for conv in self.convs:
+            features = conv(features, graph)
+        return self.head(features["node"]).log_softmax(1)
+
+
+def relation_names(count: int) -> list[tuple[str, str, str]]:
+    return [("node", f"link{number}", "node") for number in range(count)]
+
+
 class PlainLayer(nn.Module):
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
@@ -123,12 +199,13 @@ def gcn(
     return TwoLayers(*layers, dropout, options.get("drops_input", False))
 
 
-def gat(features: int, classes: int, dropout: float, width: int = 8) -> nn.Module:
-    layers = (
-        GATConv(features, width, 8, dropout=dropout),
-        GATConv(8 * width, classes, dropout=dropout),
+def attention(
+    layer: Callable[[int, int, int], nn.Module], features: int, classes: int, dropout: float
+) -> nn.Module:
+    """The layer takes its inputs, each head's width, and the heads."""
+    return TwoLayers(
+        layer(features, 8, 8), layer(64, classes, 1), dropout, activation=functional.elu
     )
-    return TwoLayers(*layers, dropout, activation=functional.elu)
 
 
 def rgcn(width: int, classes: int, relations: int, dropout: float) -> nn.Module:

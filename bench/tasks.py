@@ -1,4 +1,4 @@
-"""The ten kinds of training step, each on real graphs. Features and labels are drawn where a data
+"""The kinds of training step, each on real graphs. Features and labels are drawn where a data
 set has none."""
 
 import shutil
@@ -12,7 +12,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor, nn
 from torch_geometric.datasets import Planetoid
-from torch_geometric.nn import GCNConv, SAGEConv
+from torch_geometric.nn import (
+    GATConv,
+    GATv2Conv,
+    GCNConv,
+    HANConv,
+    HGTConv,
+    SAGEConv,
+    TransformerConv,
+)
 from torch_geometric.utils import degree, to_torch_csr_tensor
 
 from bench import harness, models
@@ -125,9 +133,9 @@ def two_layers(
     return lambda: models.TwoLayers(layer(g.sizes[0], 64), layer(64, g.sizes[1]), dropout)
 
 
-def own_layer(name: str, dropout: float) -> Task:
+def own_layer(layer: Callable[[int, int], nn.Module], name: str, dropout: float) -> Task:
     g = load(name)
-    return Task(Variant(two_layers(models.OwnLayer, g, dropout), g.always(g.edge_index)))
+    return Task(Variant(two_layers(layer, g, dropout), g.always(g.edge_index)))
 
 
 def plain_torch(name: str, dropout: float) -> Task:
@@ -154,9 +162,20 @@ def recommender(name: str, dropout: float) -> Task:
     return Task(Variant(partial(models.Recommender, coo.coalesce(), 64, dropout), batch))
 
 
-def attention(name: str, dropout: float) -> Task:
+def attention(layer: Callable[..., nn.Module], name: str, dropout: float) -> Task:
     g = load(name)
-    return Task(Variant(partial(models.gat, *g.sizes, dropout), g.always(g.edge_index)))
+    model = partial(models.attention, partial(layer, dropout=dropout), *g.sizes, dropout)
+    return Task(Variant(model, g.always(g.edge_index)))
+
+
+def heterogeneous(layer: type[HANConv | HGTConv], name: str, dropout: float) -> Task:
+    """Each edge is of one of three relations, which are drawn. HGT has no dropout."""
+    g = load(name, features=64)
+    kinds = torch.randint(3, g.edge_index.shape[1:])
+    options = {"dropout": dropout} if layer is HANConv else {}
+    make = partial(layer, 64, 64, (["node"], models.relation_names(3)), heads=8, **options)
+    edges = [g.edge_index[:, kinds == kind] for kind in range(3)]
+    return Task(Variant(partial(models.Heterogeneous, make, 64, g.sizes[1]), g.always(*edges)))
 
 
 def relations(name: str, dropout: float) -> Task:
@@ -178,9 +197,17 @@ STEPS: dict[str, tuple[Callable[[str, float], Task], tuple[str, ...]]] = {
     "ogb-sage": (partial(ogb, SAGEConv), _LARGE),
     "small-graphs": (small_graphs, ("collab", "nci1")),
     "weighted": (weighted, ("bitcoin-otc", "squirrel")),
-    "own-layer": (own_layer, ("ca-HepPh",)),
+    "own-layer": (partial(own_layer, models.OwnLayer), ("ca-HepPh",)),
     "plain-torch": (plain_torch, ("cora", "squirrel")),
     "recommender": (recommender, ("lastfm",)),
-    "attention": (attention, ("cora", "squirrel")),
+    "attention": (partial(attention, GATConv), ("cora", "squirrel")),
+    "gatv2": (partial(attention, GATv2Conv), ("cora", "squirrel")),
+    "transformer": (partial(attention, TransformerConv), ("cora", "squirrel")),
+    "han": (partial(heterogeneous, HANConv), ("ca-AstroPh", "squirrel")),
+    "hgt": (partial(heterogeneous, HGTConv), ("ca-AstroPh", "squirrel")),
+    "own-sage": (partial(own_layer, models.OwnSage), ("ca-HepPh",)),
+    "indexed-gcn": (partial(own_layer, models.IndexedGcn), ("ca-HepPh",)),
+    "indexed-sage": (partial(own_layer, models.IndexedSage), ("ca-HepPh",)),
+    "indexed-gat": (partial(attention, models.IndexedGat), ("cora", "squirrel")),
     "relations": (relations, ("wn18rr", "ca-AstroPh:6", "ca-AstroPh:200")),
 }

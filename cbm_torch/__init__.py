@@ -7,7 +7,7 @@ Every other name is private.
 import importlib
 from typing import TYPE_CHECKING
 
-from cbm_torch._compat.importing import import_with_torch
+from cbm_torch._compat.importing import before_first_adj_t, import_with_torch
 
 if TYPE_CHECKING:
     from cbm_torch import distributed, nn, transforms
@@ -94,3 +94,5 @@ def __dir__() -> list[str]:
 # torch must know our types and operators before it loads a pickle or a program that holds them.
 _REGISTRATIONS = "cbm_torch._registrations"
 import_with_torch(_REGISTRATIONS)
+# PyG must know an adj_t before it meets one, but takes seconds to load.
+before_first_adj_t.append(lambda: importlib.import_module("cbm_torch._pyg_data.hooks").install())

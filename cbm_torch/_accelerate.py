@@ -69,11 +69,14 @@ def accelerate(
 
 
 @contextmanager
-def accelerated(method: str = "auto", subtract: bool | None = None) -> Iterator[Record]:
+def accelerated(
+    method: str = "auto", subtract: bool | None = None, *, enabled: bool = True
+) -> Iterator[Record]:
     """Runs whatever this thread does inside the block on our operators, wherever it can.
 
     Args:
         method, subtract: how graphs are compressed, as in `compress`.
+        enabled: if False, the block runs stock code, even in an accelerated model or block.
 
     Yields:
         A record. Printed, it shows for each call site what answered its calls, and why the others
@@ -85,7 +88,9 @@ def accelerated(method: str = "auto", subtract: bool | None = None) -> Iterator[
     '1 by the product along the edges'
     """
     Recipe.checked(method, subtract)
-    yield from block.watch((method, subtract))
+    if not isinstance(enabled, bool):
+        raise TypeError(f"enabled must be True or False, not {enabled!r}")
+    yield from block.watch((method, subtract), enabled)
 
 
 def conversion_report(model: Module) -> dict[str, str]:

@@ -4,7 +4,6 @@ PyG asks whether its graph is a tensor with a sparse layout, and then calls `tor
 This tensor says yes and catches that call. Anything else works on a plain CSR copy, with a warning.
 """
 
-import importlib
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
@@ -13,7 +12,7 @@ from typing import Any, NoReturn, overload
 import torch
 from torch import Tensor
 
-from cbm_torch._compat import patches, subclasses
+from cbm_torch._compat import importing, patches, subclasses
 from cbm_torch._compat.pytree import register_tree
 from cbm_torch._compat.writes import name_of_call, written_by
 from cbm_torch.matrix import PRODUCTS, CompressedMatrix, sparse_mm
@@ -250,6 +249,5 @@ torch.serialization.add_safe_globals([StaleTensor])
 @cache
 def _teach_pyg() -> None:
     patches.require()
-    # The one import that points to a later group. An unpickled adj_t may be the first, so no caller
-    # can do this; and it waits until now, since PyG takes seconds to load.
-    importlib.import_module("cbm_torch._pyg_data.hooks").install()
+    for hook in importing.before_first_adj_t:
+        hook()

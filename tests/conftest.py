@@ -10,7 +10,7 @@ from cbm_torch._compat import checks
 from cbm_torch._compat.native import ops
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._ops import kernel, layouts
-from cbm_torch._substitute import cache, thresholds
+from cbm_torch._substitute import backoff, cache, thresholds
 
 # Ranks that the tests start talk over loopback only.
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -20,6 +20,8 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 def _seeded_with_threads_restored():
     torch.manual_seed(0)
     cache.clear()
+    for known in list(backoff._states.values()):  # of call sites, which tests share
+        known.clear()
     checks.warn_once.cache_clear()
     threads = torch.get_num_threads()
     yield

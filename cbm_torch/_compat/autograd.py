@@ -19,6 +19,16 @@ _will_execute: Callable[[object], bool] = OPTIONAL.resolve(
 unsafe_view: Callable[[Tensor, Sequence[int]], Tensor] = OPTIONAL.resolve(
     "torch:ops.aten._unsafe_view.default", lambda x, shape: x.view(shape).clone(), callable
 )
+# Tells one backward pass from another, and is -1 outside any.
+backward_pass_id: Callable[[], int] = OPTIONAL.resolve(
+    "torch._C:_current_graph_task_id", lambda: -1, lambda ask: type(ask()) is int
+)
+
+
+def is_gradient_read(tensor: Tensor) -> bool:
+    """In a backward pass: whether this intermediate result's gradient may be shown to the user."""
+    is_shown = tensor.retains_grad or getattr(tensor, "_backward_hooks", True)
+    return bool(is_shown) or not is_whole_backward()
 
 
 def requested_gradients(ctx: Context) -> tuple[bool, ...]:
@@ -44,5 +54,4 @@ def with_memory(x: Tensor) -> Tensor:
 def is_read_only_at_its_entries(sparse: Tensor) -> bool:
     """In a backward pass: whether the gradient goes to the matrix's constructor and nobody else."""
     is_built = type(sparse.grad_fn).__name__.startswith(("SparseCoo", "SparseCompressed"))
-    is_shown = sparse.retains_grad or getattr(sparse, "_backward_hooks", True)
-    return is_built and not is_shown and is_whole_backward()
+    return is_built and not is_gradient_read(sparse)

@@ -67,7 +67,7 @@ def _holds(probe: Probe) -> bool:
 
 
 INTERCEPTING = CompatChecks()  # every substitution, and the converted layers
-DEFERRING = CompatChecks()  # messages, and dropout of sparse features
+DEFERRING = CompatChecks()  # lazy tensors
 DROPOUT_MASKS = CompatChecks()  # dropout, also in attention
 POOLING = CompatChecks()
 LAYERS = CompatChecks()  # all that is done for PyG's layers; pyg_sources.py has more for each class

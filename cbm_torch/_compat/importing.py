@@ -8,6 +8,8 @@ from functools import cache, partial
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+# An unpickled adj_t may be the first, so it cannot leave these to its caller.
+before_first_adj_t: list[Callable[[], object]] = []
 _waiting: dict[str, list[Callable[[], object]]] = {}
 
 

@@ -121,6 +121,11 @@ def _wrapper(method: Any, around: Around) -> FunctionType:
     return made
 
 
+def module_called_by(frame: FrameType) -> Module | None:
+    """The module, if this is the frame in which torch calls one."""
+    return frame.f_locals.get("self") if frame.f_code is _MODULE_CALL else None
+
+
 def outermost_call(frame: FrameType | None) -> Module | Optimizer | None:
     """The module that is being called around this frame, or the optimizer that is taking a step."""
     found = None

@@ -14,10 +14,19 @@ Operator: Any = OPTIONAL.resolve(
     type(None),
     lambda kind: type(add := torch.ops.aten.add) is kind and add._qualified_op_name == "aten::add",
 )
+# What a mode is given. PyG replaces `torch.index_select` by a wrapper around it.
+index_select: object = OPTIONAL.resolve("torch:_VF.index_select", torch.index_select, callable)
+_KNOWN_LIBRARIES = "aten::", "prims::", "profiler::", "cbm_native::", "cbm_torch::"
 
 
 def name_of(operator: Any) -> str:
     return operator._qualified_op_name
+
+
+def is_custom_operator(func: Any) -> bool:
+    """Whether it is one of `torch.ops`, and neither torch's nor ours."""
+    packet = getattr(func, "overloadpacket", func)
+    return type(packet) is Operator and not name_of(packet).startswith(_KNOWN_LIBRARIES)
 
 
 def height_of(kind: type) -> int:

@@ -86,7 +86,7 @@ def require() -> None:
     """Comes before any patch, since a wrong one would break all of PyG's data."""
     if ADJ_T.failure:
         raise RuntimeError(
-            f"there can be no compressed adj_t, as {ADJ_T.fault}; keep edge_index in place of "
+            f"there can be no compressed adj_t, as {ADJ_T.failure}; keep edge_index in place of "
             "ToCBM, and call cbm_torch.accelerate(model)"
         )
 

@@ -15,7 +15,6 @@ from torch_geometric.nn import aggr
 
 from cbm_torch._compat.checks import LAYERS
 from cbm_torch._compat.methods import original as unwrapped
-from cbm_torch._compat.pyg_frames import GATHERING_STEPS, hooks_of
 from cbm_torch._compat.pyg_sources import STEPS
 
 Methods = dict[str, object]
@@ -37,9 +36,12 @@ _HELPERS = {
 }
 _MODULE_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_pre_hooks", "_backward_hooks")
 _GLOBAL_HOOKS = [f"_global{name}" for name in _MODULE_HOOKS]
-_MESSAGE_HOOKS = hooks_of(
-    "propagate", "message", "aggregate", "message_and_aggregate", "edge_update"
-)
+_MESSAGE_HOOKS = [
+    f"_{step}_forward_{kind}"
+    for step in ("propagate", "message", "aggregate", "message_and_aggregate", "edge_update")
+    for kind in ("pre_hooks", "hooks")
+]
+_GATHERING_STEPS = ("_index_select_safe", "_lift", "_index_select", "_collect")
 _NEVER = object()
 
 
@@ -57,7 +59,7 @@ def original_methods(kind: type, names: Iterable[str]) -> Methods:
 
 
 def layer_methods(kind: type) -> Methods:
-    return original_methods(kind, (*STEPS, *GATHERING_STEPS))
+    return original_methods(kind, (*STEPS, *_GATHERING_STEPS))
 
 
 _AGGREGATIONS = {kind: original_methods(kind, ("forward", "reduce")) for kind in _REDUCTIONS}
@@ -170,7 +172,7 @@ def _knows_message_passing() -> bool:
     names = pyg.MessagePassing.__init__.__code__.co_names
     hooks = {name for name in names if name.endswith("_hooks")}
     return hooks == set(_MESSAGE_HOOKS) and all(
-        callable(getattr(pyg.MessagePassing, step)) for step in GATHERING_STEPS
+        callable(getattr(pyg.MessagePassing, step)) for step in _GATHERING_STEPS
     )
 
 

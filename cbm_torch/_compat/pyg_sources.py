@@ -20,23 +20,19 @@ from cbm_torch._compat.checks import CompatChecks
 STEPS = ("forward", "message", "aggregate", "update", "message_and_aggregate", "edge_update")
 _WITHOUT_EFFECT = ("annotation", "returns", "type_comment", "type_params", "kind")
 _NORM, _SOFTMAX = "nn.conv.gcn_conv:gcn_norm", "utils:softmax"
-SCATTER = "utils:scatter"
 _ADD, _ADD_REMAINING = "utils:add_self_loops", "utils:add_remaining_self_loops"
 _REMOVE, _LOOP_WEIGHTS = "utils:remove_self_loops", "utils.loop:compute_loop_attr"
 # For a function or a layer: what it calls that we repeat too, and its digest in each version.
 KNOWN: dict[str, tuple[tuple[str, ...], set[str]]] = {
-    SCATTER: ((), {"9993f1634b8c"}),
     _LOOP_WEIGHTS: ((), {"4732734f0dde"}),
     _ADD: ((_LOOP_WEIGHTS,), {"de1ab94fe84a"}),
     _ADD_REMAINING: ((_LOOP_WEIGHTS,), {"13600b36fd8e"}),
     _REMOVE: ((), {"f1f8762be24c"}),
     _NORM: ((_ADD, _ADD_REMAINING), {"431519fa9449"}),
     _SOFTMAX: ((), {"17f57f7672f1", "a67e41f4c888"}),
-    "nn:AGNNConv": ((_SOFTMAX, _ADD, _REMOVE), {"a8437bc410ef"}),
     "nn:APPNP": ((_NORM,), {"df2da601cf05"}),
     "nn:FastRGCNConv": ((), {"33d0c02b7473"}),
     "nn:GATConv": ((_SOFTMAX, _ADD, _REMOVE), {"014ac3fc636e", "8a276d25a4b7"}),
-    "nn:GATv2Conv": ((_SOFTMAX, _ADD, _REMOVE), {"f09df1f082d6", "0fad819b1d59"}),
     "nn:GCN2Conv": ((_NORM,), {"b0ff98801b8b"}),
     "nn:GCNConv": ((_NORM,), {"382365051ab0"}),
     "nn:GINConv": ((), {"626ed474840a"}),
@@ -46,7 +42,6 @@ KNOWN: dict[str, tuple[tuple[str, ...], set[str]]] = {
     "nn:SAGEConv": ((), {"f4043d3ef795"}),
     "nn:SGConv": ((_NORM,), {"7442b3f384e8"}),
     "nn:TAGConv": ((_NORM,), {"0542f1bc2a62"}),
-    "nn:TransformerConv": ((_SOFTMAX,), {"d2b51ca87e43"}),
 }
 
 

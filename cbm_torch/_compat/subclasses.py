@@ -35,18 +35,59 @@ def make_wrapper_subclass(
     )
 
 
+def make_lazy(kind: type[Wrapper], shape: Sequence[int], dtype: torch.dtype) -> Wrapper:
+    """A wrapper whose missing memory raises an error in native code, and does not crash it."""
+    wrapper = make_wrapper_subclass(kind, shape, dtype)
+    torch._C._set_throw_on_mutable_data_ptr(wrapper)
+    return wrapper
+
+
+def is_missing_memory(error: BaseException) -> bool:
+    """Whether it is what torch raises when native code reads a wrapper's memory."""
+    return any(words in str(error) for words in ("access data pointer", "data is not allocated"))
+
+
+def is_type_check(operator: object) -> bool:
+    """Whether it is the question that `wrapper.data = tensor` dispatches."""
+    return operator is torch.ops.aten._has_compatible_shallow_copy_type.default
+
+
 def ask(func: Callable[..., T], args: Sequence[Any], kwargs: dict[str, Any]) -> T:
     """Calls a function as if its arguments were of no subclass."""
     with torch._C.DisableTorchFunctionSubclass():
         return func(*args, **kwargs)
 
 
-def swap_tensors(wrapper: Any, value: Any) -> bool:
-    """Swaps the two tensors' Python objects. Returns False, doing nothing, if C++ holds either."""
+def is_held(tensor: Any, own_weak_references: int = 0) -> bool:
+    """Whether C++ code or a weak reference holds the tensor, so that it cannot be swapped."""
+    return tensor._use_count() > 1 or weakref.getweakrefcount(tensor) > own_weak_references
+
+
+def owns_memory(tensor: Tensor) -> bool:
+    """False if it came from NumPy, DLPack or a file, or was handed to NumPy."""
+    return tensor.untyped_storage().resizable()
+
+
+def is_exclusive(tensor: Tensor) -> bool:
+    """Whether this Python object is the only way to the tensor's memory, and has no attributes."""
+    if type(tensor) is not Tensor or vars(tensor) or is_held(tensor) or not owns_memory(tensor):
+        return False
+    storage = tensor.untyped_storage()
+    is_alone = torch._C._storage_Use_Count(storage._cdata) == 2  # with the Python storage
+    return is_alone and not storage.is_shared()
+
+
+def swap_tensors(first: Tensor, second: Tensor) -> bool:
+    """As `torch.utils.swap_tensors`, but where that would fail, it does nothing and says False."""
     with outside_modes():
-        if any(one._use_count() > 1 or weakref.getweakrefcount(one) for one in (wrapper, value)):
+        if is_held(first) or is_held(second):
             return False
-        torch.utils.swap_tensors(wrapper, value)
+        try:
+            torch._C._swap_tensor_impl(first, second)
+        except RuntimeError:  # C++ refers to one weakly
+            return False
+        first.__class__, second.__class__ = second.__class__, first.__class__
+        first.__dict__, second.__dict__ = second.__dict__, first.__dict__
     return True
 
 
@@ -93,7 +134,7 @@ def _wrappers_work() -> bool:
 
     with outside_autograd(), unrecorded():
         wrapper, value = (
-            make_wrapper_subclass(Wrapped, (2,), torch.int64),
+            make_lazy(Wrapped, (2,), torch.int64),
             torch.arange(2, device="cpu"),
         )
         before, add = version(value), torch.ops.aten.add_.Tensor
@@ -102,6 +143,8 @@ def _wrappers_work() -> bool:
             and writes_to(Wrapped, add, [wrapper, value], {})
             and not writes_to(Wrapped, add, [value, wrapper], {})
             and version(value.add_(1)) > before
+            and is_exclusive(value)
+            and not is_type_check(add)
             and swap_tensors(wrapper, value)
             and wrapper.tolist() == [1, 2]
         )

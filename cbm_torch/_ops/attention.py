@@ -45,12 +45,20 @@ def attend(
     extra: OptTensor = None,
     *,
     slope: float = 1.0,
-    dropout: float = 0.0,
+    dropout: float | tuple[Tensor, float] = 0.0,
 ) -> Tensor:
-    """[targets, heads, width] from values [sources, heads, width]."""
-    count = edges.num_edges * values.shape[1]
-    kept = draw_mask(count, dropout) if dropout and count else None
-    problem = _Problem(edges, score, slope, scale_of(dropout, values.dtype))
+    """[targets, heads, width] from values [sources, heads, width].
+
+    `dropout` is a probability, or a mask that was drawn before with the scale of what it keeps.
+    """
+    kept: OptTensor
+    if isinstance(dropout, tuple):
+        kept, kept_scale = dropout
+    else:
+        count = edges.num_edges * values.shape[1]
+        kept = draw_mask(count, dropout) if dropout and count else None
+        kept_scale = scale_of(dropout, values.dtype)
+    problem = _Problem(edges, score, slope, kept_scale)
     extra = None if extra is None else extra.contiguous()
     ends = sources.contiguous(), targets.contiguous()
     return _Attention.call(*ends, extra, values.contiguous(), kept, problem)

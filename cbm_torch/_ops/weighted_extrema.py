@@ -25,15 +25,20 @@ from cbm_torch._ops.function import (
 from cbm_torch._ops.product import packed, savable
 
 
-def shared_extremum(edges: Edges, weights: OptTensor, x: Tensor, largest: bool) -> Tensor:
-    """For x of shape [columns] or [..., columns, width]."""
+def shared_extremum(
+    edges: Edges,
+    weights: OptTensor,
+    x: Tensor,
+    largest: bool,
+    target: OptTensor = None,
+    include_self: bool = False,
+) -> Tensor:
+    """As `scatter_reduce`, by default into zeros. x is [columns] or [..., columns, width]."""
     flat = side_by_side(x)
     weights = packed(weights, flat.dtype)
-    if is_eager():
-        out = _Extremum.call(flat.contiguous(), weights, edges, largest)
-    else:
-        out = _by_scatter(flat, weights, edges, largest)
-    return in_form_of(x, out)
+    run = _Extremum.call if is_eager() else _by_scatter
+    target = None if target is None else side_by_side(target)
+    return in_form_of(x, run(flat.contiguous(), weights, target, edges, largest, include_self))
 
 
 def first_extremum(
@@ -51,39 +56,67 @@ def first_extremum(
     return out.masked_fill(winners < 0, 0), winners
 
 
-def _by_scatter(x: Tensor, weights: OptTensor, edges: Edges, largest: bool) -> Tensor:
+def _by_scatter(
+    x: Tensor,
+    weights: OptTensor,
+    target: OptTensor,
+    edges: Edges,
+    largest: bool,
+    include_self: bool,
+) -> Tensor:
     rows, columns, numbers = (part.long() for part in edges.terms())
     terms = x[columns] if weights is None else x[columns] * weights[numbers, None]
     places, reduce = rows[:, None].expand_as(terms), "amax" if largest else "amin"
-    out = terms.new_zeros(edges.shape[0], x.shape[1])
-    return out.scatter_reduce(0, places, terms, reduce, include_self=False)
+    out = terms.new_zeros(edges.shape[0], x.shape[1]) if target is None else target
+    return out.scatter_reduce(0, places, terms, reduce, include_self=include_self)
 
 
 class _Extremum(Operator):
+    """The kernels find only maxima, so `top` is negated for a minimum."""
+
     @staticmethod
-    def forward(ctx: Context, x: Tensor, weights: OptTensor, edges: Edges, largest: bool) -> Tensor:
+    def forward(
+        ctx: Context,
+        x: Tensor,
+        weights: OptTensor,
+        target: OptTensor,
+        edges: Edges,
+        largest: bool,
+        include_self: bool,
+    ) -> Tensor:
         pool.renew()
         top = pool.empty(x, (edges.shape[0], x.shape[1]))
         ops.find_top(edges.lists, weights, x, largest, top, None, kernel.target)
-        ctx.problem = edges, largest
-        ctx.save_for_backward(x, top, *savable(weights))
+        if target is not None:
+            own = target if largest else -target
+            found = torch.maximum(top, own) if include_self else top
+            torch.where(edges.lengths[:, None] > 0, found, own, out=top)
+        ctx.problem = edges, largest, include_self
+        ctx.save_for_backward(x, top, target, *savable(weights))
         return top if largest else torch.sub(0, top, out=pool.empty(top, top.shape))
 
     @staticmethod
     def gradients(ctx: Context, grad: Tensor, needs: Needs) -> Gradients:
-        (x, top, weights), (edges, largest) = ctx.saved_tensors, ctx.problem
+        (x, top, target, weights), (edges, largest, include_self) = ctx.saved_tensors, ctx.problem
 
         def by_kernel(grad: Tensor) -> Gradients:
-            x_grad, shares = pool.empty(x, x.shape), pool.empty(top, top.shape)
+            # torch counts the target among the ties, even if it is not included.
+            own = 0 if target is None else target if largest else -target
+            shares = torch.eq(top, own, out=pool.empty(top, top.shape))
+            target_grad = shares.clone() if needs[2] else None
+            x_grad = pool.empty(x, x.shape)
             weights_grad = torch.zeros_like(weights) if needs[1] else None
             lists, results = (edges.lists, edges.T.lists), (shares, x_grad, weights_grad)
             grad = pool.contiguous(grad)
             ops.top_backward(*lists, weights, x, largest, top, grad, *results, kernel.target)
-            return x_grad, weights_grad
+            if target_grad is not None:
+                target_grad.mul_(shares)
+                if not include_self:
+                    target_grad.masked_fill_(edges.lengths[:, None] > 0, 0)
+            return x_grad, weights_grad, target_grad
 
         if is_ordinary(grad) and not is_differentiated_or_batched(grad, weights):
             with torch.no_grad():  # which edges win has no derivative
                 return by_kernel(grad)
-        return kernel_gradients(
-            by_kernel, reference_backward(_by_scatter), (x, weights, edges, largest), grad, needs
-        )
+        inputs = x, weights, target, *ctx.problem
+        return kernel_gradients(by_kernel, reference_backward(_by_scatter), inputs, grad, needs)

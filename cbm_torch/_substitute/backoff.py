@@ -6,9 +6,9 @@ one molecule. Calls are counted, not clocked, so that runs repeat bit for bit.
 
 import math
 import weakref
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -16,6 +16,7 @@ from cbm_torch._compat import subclasses
 from cbm_torch._compat.patches import values_of_data
 from cbm_torch._substitute import thresholds
 
+T = TypeVar("T")
 _FIRST_PAUSE, _GROWTH = 8, 4
 _FAILURES_TO_FORGET = 32  # after so many in a row, an earlier gain no longer counts
 _MOST_MEMBERS = 64  # of an argument, that are looked at
@@ -47,17 +48,17 @@ class Backoff:
         self._pause = _GROWTH * self._skips or _FIRST_PAUSE
 
 
-_backoffs: dict[int, dict[Hashable, Backoff]] = {}
+_states: dict[int, dict[Hashable, Any]] = {}
 
 
-def backoff_of(owner: object, purpose: Hashable) -> Backoff:
-    """It is kept outside the owner, whose copies and pickles thus start afresh."""
+def state_of(owner: object, key: Hashable, make: Callable[[], T]) -> T:
+    """What is known of the owner. It is kept outside, so that copies and pickles start afresh."""
     try:
-        return _backoffs[id(owner)][purpose]
+        return _states[id(owner)][key]
     except KeyError:
-        if id(owner) not in _backoffs:
-            weakref.finalize(owner, _backoffs.pop, id(owner), None).atexit = False
-        return _backoffs.setdefault(id(owner), {}).setdefault(purpose, Backoff())
+        if id(owner) not in _states:
+            weakref.finalize(owner, _states.pop, id(owner), None).atexit = False
+        return _states.setdefault(id(owner), {}).setdefault(key, make())
 
 
 def size_of(values: Iterable[object], depth: int = 2) -> int:

@@ -14,13 +14,14 @@ from cbm_torch._compat.checks import INTERCEPTING
 from cbm_torch._compat.methods import Function
 from cbm_torch._compat.modes import is_traced
 from cbm_torch._substitute import mode, modules, scope
+from cbm_torch._substitute.expression import lazy, pending
 from cbm_torch._substitute.record import Record
 from cbm_torch._substitute.scope import Compression, Scope, current
 
 
-def watch(compression: Compression) -> Iterator[Record]:
+def watch(compression: Compression, enabled: bool) -> Iterator[Record]:
     """The body of a context manager. Blocks of several asyncio tasks may overlap."""
-    entry = Scope(compression, checkpoints.saving_hook())
+    entry = Scope(compression, checkpoints.saving_hook(), enabled)
     if not INTERCEPTING.passes():
         record = Record()
         record.count(scope.site(), "everything", str(INTERCEPTING.failure), answered=False)
@@ -30,11 +31,18 @@ def watch(compression: Compression) -> Iterator[Record]:
     mode.thread.mode.sample = _wrap_the_caller
     height = mode.height()
     try:
-        mode.enter(entry)
+        if enabled:
+            mode.enter(entry)
+        else:
+            lazy.materialize_all()
+            entry.open()
         height = mode.height()  # where it stays for any other scope
         yield entry.new_record()
         if current.scopes == {entry}:
             mode.stop()
+    except RuntimeError as error:
+        pending.explain(error)
+        raise
     finally:
         try:
             mode.leave(entry, height)

@@ -8,14 +8,18 @@ dropped once it has gone unused for several times its longest pause so far.
 import os
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Protocol, TypeVar, cast
 
+import numpy as np
+import torch
 import xxhash
 from torch import Tensor
 
 from cbm_torch._compat.memory_limit import allowance
+from cbm_torch._compat.modes import is_dense, is_eager, outside_modes
 from cbm_torch._core import csr
 
 _SHARE_OF_MEMORY = 1 / 8
@@ -98,7 +102,10 @@ def clear() -> None:
 
 
 def fingerprint(vector: Tensor) -> Hashable:
-    array = csr.to_numpy(vector, "the graph")
+    is_plain = is_dense(vector) and is_eager() and vector.dtype is not torch.bfloat16
+    # `numpy()` would leave the storage marked as one that NumPy can write to.
+    with outside_modes() if is_plain else nullcontext():
+        array = np.from_dlpack(vector.detach()) if is_plain else csr.to_numpy(vector, "the graph")
     return xxhash.xxh3_128_digest(array.ravel().data), array.shape, array.dtype.char
 
 

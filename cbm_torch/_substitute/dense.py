@@ -12,8 +12,8 @@ from cbm_torch._core.types import FULL_DTYPES, OptTensor
 from cbm_torch._ops.dense import dense_product
 from cbm_torch._ops.sparse_features import Nonzeros, sparse_product
 from cbm_torch._substitute import density
-from cbm_torch._substitute.deferred import materialize
-from cbm_torch._substitute.dropout import DroppedFeatures
+from cbm_torch._substitute.dropout import is_sparse_features, take_nonzeros
+from cbm_torch._substitute.expression.lazy import materialize
 from cbm_torch._substitute.scope import Answer, Decline, Handler, Substitution
 from cbm_torch._substitute.thresholds import (
     DENSE_PRODUCT,
@@ -34,14 +34,16 @@ def product(x: object, weight: object, bias: object = None) -> Answer | None:
         is_dense(bias) and (bias.shape, bias.dtype) == ((width,), weight.dtype)
     ):
         return None
-    waiting = x.nonzeros if isinstance(x, DroppedFeatures) and x.value is None else None
-    x = x if waiting else materialize(x, "a dense product")
-    if not (isinstance(x, Tensor) and (waiting or is_dense(x))) or torch.is_autocast_enabled("cpu"):
+    nonzeros = take_nonzeros(x)
+    x = x if nonzeros else materialize(x)
+    if not (isinstance(x, Tensor) and (nonzeros or is_dense(x))) or torch.is_autocast_enabled(
+        "cpu"
+    ):
         return None
     if x.dim() < 2 or (x.shape[-1], x.dtype) != (depth, weight.dtype) or not x.numel() * width:
         return None
-    if waiting or (not x.requires_grad and density.suits_product(x, width)):
-        return _sparse(waiting or Nonzeros.of(x), weight, bias)
+    if nonzeros or (not x.requires_grad and density.suits_product(x, width)):
+        return _sparse(nonzeros or Nonzeros.of(x), weight, bias)
     if x.numel() // depth < DENSE_ROWS.size or depth * width > _MOST_WEIGHTS:
         return None
     if x.dim() > 2 and not x.is_contiguous():  # torch multiplies those batch by batch
@@ -87,7 +89,9 @@ def addmm(
 def _multiplications(
     x: Any = None, weight: Any = None, *_: object, transposed: bool = False
 ) -> int:
-    if type(x) is DroppedFeatures:  # materialising it would take longer than any product
+    if type(x) is not Tensor and is_sparse_features(
+        x
+    ):  # materialising it would take longer than any product
         return max(DENSE_PRODUCT.size, x.numel())
     size = elements(x)
     if not (size and elements(weight) and x.layout is torch.strided):

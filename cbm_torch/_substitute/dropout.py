@@ -3,26 +3,35 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
 from torch.nn import functional
 
-from cbm_torch._compat import subclasses
-from cbm_torch._compat.checks import DEFERRING, DROPOUT_MASKS
+from cbm_torch._compat.checks import DROPOUT_MASKS
 from cbm_torch._compat.modes import is_dense, may_overwrite
 from cbm_torch._core.types import DTYPES, FULL_DTYPES
 from cbm_torch._ops import dropout as operator
 from cbm_torch._ops.sparse_features import Nonzeros
 from cbm_torch._substitute import density
-from cbm_torch._substitute.deferred import Deferred, materialize, size_of_features
+from cbm_torch._substitute.expression import operands, pending
+from cbm_torch._substitute.expression.lazy import materialize, size_of_features
+from cbm_torch._substitute.expression.result import Origin, Result, State
+from cbm_torch._substitute.expression.sites import deferring_site
+from cbm_torch._substitute.expression.table import SPARSE_FEATURES
 from cbm_torch._substitute.scope import Answer, Decline, Handler, require
 from cbm_torch._substitute.thresholds import DROPOUT
 
 
-class DroppedFeatures(Deferred):
-    nonzeros: Nonzeros
+def is_sparse_features(x: object) -> bool:
+    """Whether it is a lazy tensor that has just its non-zero entries."""
+    return operands.constant(x, SPARSE_FEATURES) is not None
 
-    def compute(self, cause: str) -> Tensor:
-        return self.nonzeros.to_dense()
+
+def take_nonzeros(x: object) -> Nonzeros | None:
+    """Those entries, for a product."""
+    result = operands.constant(x, SPARSE_FEATURES)
+    if result is None or result.node is None or result.origin is None:
+        return None
+    result.origin.site.backoff.gained(result.origin.size)
+    return result.node.options[0]
 
 
 def dropout(
@@ -41,13 +50,14 @@ def dropout(
     if inplace and not may_overwrite(x):
         raise Decline("it writes to a tensor that torch may refuse to change")
     require(DROPOUT_MASKS)
-    may_wait = not (inplace or x.requires_grad) and x.dtype in FULL_DTYPES
-    if not (may_wait and density.suits_dropout(x) and DEFERRING.passes()):
+    is_constant = not (inplace or x.requires_grad) and x.dtype in FULL_DTYPES
+    site = is_constant and density.suits_dropout(x) and deferring_site(x.shape[1], x.numel())
+    if not site:
         return Answer(operator.dropout(x, p, bool(inplace)), "vectorised dropout")
-    dropped = subclasses.make_wrapper_subclass(DroppedFeatures, x.shape, x.dtype)
-    dropped.nonzeros = Nonzeros(*operator.nonzero_after_dropout(x, p), (x.shape[0], x.shape[1]))
-    dropped.start_pending()
-    return Answer(dropped, "dropout of the non-zero features")
+    nonzeros = Nonzeros(*operator.nonzero_after_dropout(x, p), (x.shape[0], x.shape[1]))
+    result = Result.of(SPARSE_FEATURES, (), (nonzeros,), State.now())
+    result.origin = Origin(site, x.numel())
+    return Answer(pending.defer(result), "dropout of the non-zero features")
 
 
 def _builtin(inplace: bool) -> Callable[..., Answer | None]:

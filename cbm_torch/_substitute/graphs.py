@@ -6,8 +6,10 @@ does. Times are modelled, not clocked, so that runs repeat bit for bit.
 """
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -113,10 +115,14 @@ class Graph:
 
 
 def of_pairs(
-    rows: Tensor, columns: Tensor, shape: Shape, loops: Loops = Loops.AS_THEY_ARE
+    rows: Tensor,
+    columns: Tensor,
+    shape: Shape,
+    loops: Loops = Loops.AS_THEY_ARE,
+    fingerprints: tuple[Hashable, Hashable] | None = None,  # of the two, if they are known
 ) -> Graph:
     """The graph with these edges. All constructors raise ValueError for a bad index."""
-    key = "pairs", cache.fingerprint(rows), cache.fingerprint(columns), shape, loops
+    key = "pairs", *(fingerprints or map(cache.fingerprint, (rows, columns))), shape, loops
     return cache.look_up(key, lambda: Graph(Edges.of(rows, columns, shape, loops), len(rows)))
 
 
@@ -167,6 +173,14 @@ def of_sparse(matrix: Tensor, loops: Loops = Loops.AS_THEY_ARE) -> tuple[Graph, 
     return of_pairs(indices[0], indices[1], shape, loops), values
 
 
+def is_in_range(index: Tensor, size: int) -> bool:
+    """Whether a vector of integers has entries, and all lie in [0, size)."""
+    if not len(index):
+        return False
+    lowest, highest = torch.aminmax(index)
+    return lowest.item() >= 0 and highest.item() < size
+
+
 def is_matrix(sparse: Tensor) -> bool:
     """Whether `of_sparse` can take it."""
     known = sparse.layout in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
@@ -179,6 +193,15 @@ def clone_if_saved(x: Tensor, weights: OptTensor, reduce: str) -> Tensor:
         reduce in ("max", "min") and is_differentiated_or_batched(x)
     )
     return pool.empty(x, x.shape).copy_(x) if is_saved and is_eager() else x
+
+
+def clone_if_differentiated(*tensors: Any) -> list[Any]:
+    """The same for a kernel that saves all its operands. One may be None, or stand twice."""
+    if not is_differentiated_or_batched(*tensors):
+        return list(tensors)
+    distinct = {id(x): x for x in tensors if x is not None}
+    copies = {key: pool.empty(x, x.shape).copy_(x) for key, x in distinct.items()}
+    return [copies.get(id(x)) for x in tensors]
 
 
 def width_of(x: Tensor) -> int:

@@ -7,7 +7,7 @@ from cbm_torch._compat.autograd import unsafe_view
 from cbm_torch._compat.modes import is_dense, is_differentiated_or_batched
 from cbm_torch._core.types import FULL_DTYPES
 from cbm_torch._ops.lookup import Lookup
-from cbm_torch._substitute.messages import is_in_range
+from cbm_torch._substitute.graphs import is_in_range
 from cbm_torch._substitute.scope import Answer, Handler
 from cbm_torch._substitute.thresholds import LOOKUP, LOOKUP_COLUMNS
 

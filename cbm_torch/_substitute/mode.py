@@ -16,24 +16,23 @@ from cbm_torch._compat import checkpoints, importing, mode_stack
 from cbm_torch._compat.checks import INTERCEPTING
 from cbm_torch._compat.modes import is_dispatch_watched, is_eager, is_traced, is_tracing
 from cbm_torch._substitute import (
-    deferred,
     dense,
     dropout,
     lookup,
     norms,
     pointwise,
-    propagate,
     scope,
     sparse_tensor,
     spmm,
 )
+from cbm_torch._substitute.expression import gathers, lazy, pending, record
 from cbm_torch._substitute.scope import Answer, Compression, Decline, Handler, Scope, current
 
 T = TypeVar("T")
 
 # From a function, or the name of another library's operator, to the substitutions to try in turn.
 _HANDLERS: dict[object, list[Handler]] = {}
-for _module in (spmm, sparse_tensor, propagate, dense, dropout, pointwise, norms, lookup):
+for _module in (spmm, sparse_tensor, gathers, dense, dropout, pointwise, norms, lookup):
     for _function, _handler in _module.SUBSTITUTIONS.items():
         _HANDLERS.setdefault(_function, []).append(_handler)
 
@@ -56,11 +55,18 @@ class _Mode(TorchFunctionMode):
         # Every call passes here, even `x.shape`, so the way out is kept short.
         if not _is_dynamo_compiling():
             self.calls = calls = self.calls + 1
+            key = mode_stack.name_of(func) if type(func) is _Operator else func
             if self.pending:
-                deferred.before_writing(func, args, kwargs)
+                if (
+                    key in record.RULES
+                    and (out := record.answer(key, args, kwargs or {})) is not None
+                ):
+                    return out
+                pending.before_call(func, args, kwargs or {})
+                if key in _HANDLERS:
+                    _materialize_expressions(args, _HANDLERS[key][0].name)
             elif not calls % _SAMPLE_EVERY and self.sample is not None:
                 self.sample()
-            key = mode_stack.name_of(func) if type(func) is _Operator else func
             if key in _HANDLERS and not is_tracing():
                 for handler in _HANDLERS[key]:
                     size = handler.size(*args)
@@ -69,6 +75,13 @@ class _Mode(TorchFunctionMode):
                     ):
                         return answer.value
         return func(*args, **kwargs) if kwargs else func(*args)
+
+
+def _materialize_expressions(args: Sequence[Any], cause: str) -> None:
+    """Substitutions take real tensors, but for the sparse features that are kept for them."""
+    for argument in args:
+        if type(argument) is lazy.LazyTensor and not dropout.is_sparse_features(argument):
+            argument.materialize(cause)
 
 
 class _OfThread(threading.local):
@@ -83,7 +96,7 @@ def offer(
     handler: Handler, size: int, args: Sequence[Any], kwargs: dict[str, Any] | None
 ) -> Answer | None:
     """Offers an intercepted call, which has reached its threshold, to its substitution."""
-    if not (current.scopes and _is_repeatable(handler)):
+    if not current.scopes or scope.is_disabled() or not _is_repeatable(handler):
         return None
     answer = attempt(handler, args, kwargs or {})
     if answer is not None and answer.by:
@@ -139,7 +152,10 @@ def intercepting(
         result = work(*args, **kwargs)
         if not before:
             stop()
-        return deferred.materialize(result)  # type: ignore[return-value]
+        return result
+    except RuntimeError as error:
+        pending.explain(error)
+        raise
     finally:
         try:
             leave(entry, before)
@@ -170,9 +186,9 @@ def enter(entry: Scope) -> None:
 
 
 def stop() -> None:
-    """Deferred tensors are made first, as nobody would see the writes that they must precede."""
+    """Lazy tensors are materialised, since writes to their operands would now go unseen."""
     mode_stack.remove(_Mode)
-    deferred.materialize_all()
+    lazy.materialize_all()
 
 
 def leave(entry: Scope, height: int) -> None:

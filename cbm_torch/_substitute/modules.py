@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from cbm_torch._compat import methods, subclasses
+from cbm_torch._compat import methods
 from cbm_torch._compat.checkpoints import hooks_in_force
 from cbm_torch._compat.methods import Function
 from cbm_torch._compat.modes import is_dispatch_watched, is_eager
-from cbm_torch._substitute import deferred, mode
-from cbm_torch._substitute.backoff import backoff_of, size_of
-from cbm_torch._substitute.scope import DEFAULT, Compression, current, is_idle
+from cbm_torch._substitute import mode
+from cbm_torch._substitute.backoff import Backoff, size_of, state_of
+from cbm_torch._substitute.expression import lazy
+from cbm_torch._substitute.scope import DEFAULT, Compression, current, is_disabled, is_idle
 
 
 def call(
@@ -25,9 +26,9 @@ def call(
 
     While it runs, `current.is_skipping` or `current.is_watching` tells those what it decided.
     """
-    if current.is_skipping or current.is_watching:
+    if current.is_skipping or current.is_watching or (current.disabling and is_disabled()):
         return call_part(compression, forward, module, *args, **kwargs)
-    backoff = backoff_of(module, (module.training, torch.is_grad_enabled()))
+    backoff = state_of(module, (module.training, torch.is_grad_enabled()), Backoff)
     given = (*args, *kwargs.values()) if kwargs else args
     try:
         size = mode.paused(size_of, given) if current.scopes else size_of(given)
@@ -69,8 +70,8 @@ def _paused_in_eval(
 ) -> object:
     """Any function mode turns off the fused path of these, which has other values and strides."""
     if not module.training and mode.height():
-        deferred.materialize_all()
-        args, kwargs = subclasses.map_tensors(deferred.materialize, (args, kwargs))
+        lazy.materialize_all()
+        args, kwargs = lazy.materialize_arguments(args, kwargs)
         return mode.paused(forward, module, *args, **kwargs)
     return forward(module, *args, **kwargs)
 

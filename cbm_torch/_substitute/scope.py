@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import NamedTuple, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 
 from cbm_torch._compat import checkpoints
+from cbm_torch._compat.autograd import backward_pass_id
 from cbm_torch._compat.checks import CompatChecks
 from cbm_torch._compat.modes import is_dense
 from cbm_torch._core.types import FULL_DTYPES
@@ -74,11 +75,15 @@ class Handler(NamedTuple):
 class Scope:
     """One entry into `accelerated()` or an accelerated model. Scopes may end in any order."""
 
-    def __init__(self, compression: Compression | None, hooks: object) -> None:
+    def __init__(
+        self, compression: Compression | None, hooks: object, enabled: bool | None = None
+    ) -> None:
+        self.enabled = enabled  # None, as for a model, leaves the choice to the block around it
+        self.backward_pass = backward_pass_id()
         self.compression = compression  # None leaves the choice to the scope around it
         self.hooks = hooks  # on saved tensors, as they were on entry
         self.record: Callable[[], Record | None] = lambda: None
-        self._open_scopes = current.scopes
+        self._open_scopes, self._disabling = current.scopes, current.disabling
 
     def new_record(self) -> Record:
         """It is kept only for as long as the caller holds it."""
@@ -89,8 +94,11 @@ class Scope:
     def open(self) -> None:
         _entered.set((*in_force(), self))
         self._open_scopes.add(self)
+        if self.enabled is False:
+            self._disabling.add(self)
 
     def close(self) -> None:
+        self._disabling.discard(self)
         self._open_scopes.discard(self)
         self.hooks = None
 
@@ -99,10 +107,12 @@ class _Current(threading.local):
     # What the outermost module decided for its call, if one is running.
     is_skipping = is_watching = False
     calls_repaid = 0.0
+    calls_pending = 0  # since there last was no lazy tensor
 
     def __init__(self) -> None:
         self.scopes: set[Scope] = set()  # those that are open, of all the thread's asyncio tasks
-        self.pending: dict[int, weakref.ref[Tensor]] = {}  # see deferred.py
+        self.disabling: set[Scope] = set()  # those of them with `enabled=False`
+        self.pending: dict[int, Any] = {}  # the `Result` of each lazy tensor, by its id
 
 
 current = _Current()
@@ -111,7 +121,33 @@ _entered: ContextVar[tuple[Scope, ...]] = ContextVar("cbm_torch.scopes", default
 
 def is_idle() -> bool:
     """Nothing is skipped under a checkpoint, whose second run must take the same path."""
-    return current.is_skipping and checkpoints.hooks_in_force() is None
+    is_skipping = current.is_skipping and checkpoints.hooks_in_force() is None
+    return is_skipping or (bool(current.disabling) and is_disabled())
+
+
+def is_disabled() -> bool:
+    """Whether the innermost block has `enabled=False`.
+
+    A checkpoint's second run must take the path of its first, wherever `backward` is called.
+    """
+    if not current.disabling:
+        return False
+    blocks = (one for one in reversed(in_force()) if one.enabled is not None)
+    block = next(blocks, None)
+    if block is None or block.enabled or block.backward_pass != backward_pass_id():
+        return False
+    if (hook := checkpoints.saving_hook()) is not block.hooks:
+        checkpoints.repeat_within(hook, _run_disabled)
+    return True
+
+
+def _run_disabled(work: Callable[..., object], /, *args: object, **kwargs: object) -> object:
+    entry = Scope(None, checkpoints.saving_hook(), enabled=False)
+    try:
+        entry.open()
+        return work(*args, **kwargs)
+    finally:
+        entry.close()
 
 
 def in_force() -> list[Scope]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cbm_torch._compat.modes import is_dense
 from cbm_torch._substitute import graphs, scope
-from cbm_torch._substitute.deferred import materialize
+from cbm_torch._substitute.expression.lazy import materialize
 from cbm_torch._substitute.scope import Answer, Decline, Handler, Substitution
 from cbm_torch._substitute.spmm import checked_operand, extremum
 from cbm_torch._substitute.thresholds import SPARSE_PRODUCT, elements

@@ -12,7 +12,7 @@ from cbm_torch._compat.modes import is_dense, is_differentiated_or_batched, is_p
 from cbm_torch._ops.learned_matrix import learned_product
 from cbm_torch._ops.weighted_extrema import first_extremum
 from cbm_torch._substitute import graphs, scope
-from cbm_torch._substitute.deferred import materialize
+from cbm_torch._substitute.expression.lazy import materialize
 from cbm_torch._substitute.scope import Answer, Decline, Handler, Substitution
 from cbm_torch._substitute.thresholds import SPARSE_PRODUCT
 

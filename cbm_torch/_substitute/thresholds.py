@@ -34,6 +34,7 @@ LOOKUP = Threshold(2**17)
 DENSE_PRODUCT = Threshold(2**24)
 # In edges × width. Stock spends most on an edge where it sorts, normalises or scores it.
 SPARSE_PRODUCT = Threshold(2**19, per_edge=128)
+GATHER = Threshold(3 * 2**18, per_edge=120)  # a narrow one may be the start of attention
 MESSAGES = Threshold(2**20, repays=128, per_edge=8)
 LAYER = Threshold(2**19, per_edge=8)
 NORMALIZING_LAYER = Threshold(2**18, per_edge=56)

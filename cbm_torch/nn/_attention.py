@@ -1,26 +1,21 @@
-"""PyG's attention layers on the fused operator. Each function stands for a layer's `forward`.
+"""GATConv's `forward` on the fused operator, which spares small graphs their loops and recording.
 
-Everything that could make one decline is checked before it calls any of the layer's modules.
+Everything that could make it decline is checked before it calls any of the layer's modules.
 """
 
-import math
 from functools import partial
 from typing import Any
 
-import torch
 import torch_geometric.nn as pyg
 from torch import Tensor
-from torch.nn import functional
 from torch_geometric.utils import add_self_loops, remove_self_loops
 
 from cbm_torch._compat import pyg_edits
-from cbm_torch._compat.autograd import unsafe_view
 from cbm_torch._compat.checks import DROPOUT_MASKS
 from cbm_torch._core.edges import Edges
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops.attention import Score, attend
 from cbm_torch._substitute import graphs
-from cbm_torch._substitute.deferred import materialize
 from cbm_torch._substitute.mode import paused
 from cbm_torch._substitute.scope import Answer, Decline, declining_bad_graphs, require
 from cbm_torch.nn._adjacency import Features, Size
@@ -65,69 +60,7 @@ def gat(
     return Answer(_finished(layer, out, residual, layer.bias), _FUSED)
 
 
-def gatv2(
-    layer: pyg.GATv2Conv,
-    x: Features,
-    edge_index: Tensor,
-    edge_attr: OptTensor = None,
-    return_attention_weights: bool | None = None,
-) -> Answer:
-    _require_no_vectors(edge_attr)
-    (senders, receivers), dropout = both_sides(x), _dropout(layer, return_attention_weights)
-    edges = _edges(layer, edge_index, senders, receivers, layer.add_self_loops)
-    shape = -1, layer.heads, layer.out_channels
-    residual = None if layer.res is None else layer.res(receivers)
-    values = layer.lin_l(senders).view(shape)
-    is_shared = layer.share_weights and isinstance(x, Tensor)
-    others = values if is_shared else layer.lin_r(receivers).view(shape)
-    ends = values, others, layer.att[0]
-    out = _attend(edges, values, Score.GATV2, *ends, slope=layer.negative_slope, dropout=dropout)
-    return Answer(_finished(layer, out, residual, layer.bias), _FUSED)
-
-
-def transformer(
-    layer: pyg.TransformerConv,
-    x: Features,
-    edge_index: Tensor,
-    edge_attr: OptTensor = None,
-    return_attention_weights: bool | None = None,
-) -> Answer:
-    _require_no_vectors(edge_attr, layer.lin_edge)
-    (senders, receivers), dropout = both_sides(x), _dropout(layer, return_attention_weights)
-    edges = _edges(layer, edge_index, senders, receivers, loops=False)
-    shape = -1, layer.heads, layer.out_channels
-    queries = layer.lin_query(receivers).view(shape) / math.sqrt(layer.out_channels)
-    keys, values = layer.lin_key(senders).view(shape), layer.lin_value(senders).view(shape)
-    out = _attend(edges, values, Score.DOT, keys, queries, dropout=dropout)
-    own = layer.lin_skip(receivers) if layer.root_weight else None
-    if own is None or layer.lin_beta is None:
-        return Answer(_finished(layer, out, own), _FUSED)
-    out = _finished(layer, out)
-    beta = layer.lin_beta(torch.cat([out, own, out - own], dim=-1)).sigmoid()
-    return Answer(beta * own + (1 - beta) * out, _FUSED)
-
-
-def agnn(layer: pyg.AGNNConv, x: Tensor, edge_index: Tensor) -> Answer:
-    if not isinstance(x, Tensor):
-        raise Decline("its features are a pair")
-    x, _ = both_sides(x)
-    edges = _edges(layer, edge_index, x, x, layer.add_self_loops)
-    if layer.beta.dtype != x.dtype or layer.beta.numel() != 1:
-        raise Decline("its beta is not one number of the features' type")
-    directions = functional.normalize(x, p=2.0, dim=-1)[:, None]
-    values = graphs.clone_if_saved(materialize(x), layer.beta, "sum")[:, None]
-    out = _attend(edges, values, Score.DOT, directions, layer.beta * directions)
-    return Answer(unsafe_view(out, x.shape), _FUSED)
-
-
-def _require_no_vectors(*edge_features: object) -> None:
-    if any(one is not None for one in edge_features):
-        raise Decline("it sends a vector of its own along each edge")
-
-
-def _dropout(
-    layer: pyg.GATConv | pyg.GATv2Conv | pyg.TransformerConv, returns_weights: bool | None
-) -> float:
+def _dropout(layer: pyg.GATConv, returns_weights: bool | None) -> float:
     if returns_weights is not None:
         raise Decline("its attention weights are asked for")
     if not 0 <= layer.dropout < 1:
@@ -149,9 +82,7 @@ def _edges(
         return paused(prepare, rows, columns, (len(receivers), len(senders))).edges
 
 
-def _finished(
-    layer: pyg.GATConv | pyg.GATv2Conv | pyg.TransformerConv, heads: Tensor, *terms: OptTensor
-) -> Tensor:
+def _finished(layer: pyg.GATConv, heads: Tensor, *terms: OptTensor) -> Tensor:
     out = heads.flatten(1) if layer.concat else heads.mean(dim=1)
     for term in terms:
         out = out if term is None else out + term

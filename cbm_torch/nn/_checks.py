@@ -8,7 +8,7 @@ from torch_geometric.nn import MessagePassing
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import is_dense
 from cbm_torch._core.types import Shape
-from cbm_torch._substitute.deferred import Deferred
+from cbm_torch._substitute.expression.lazy import LazyTensor
 from cbm_torch._substitute.scope import Decline, require_full_precision
 
 
@@ -19,7 +19,7 @@ def both_sides(x: object) -> tuple[Tensor, Tensor]:
 
 
 def _features(x: object) -> Tensor:
-    if not (isinstance(x, Deferred) or is_dense(x)) or x.dim() != 2 or not x.numel():
+    if not (isinstance(x, LazyTensor) or is_dense(x)) or x.dim() != 2 or not x.numel():
         raise Decline("its features are not a dense CPU matrix for each side")
     require_full_precision(x)
     return x

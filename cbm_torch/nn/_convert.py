@@ -25,15 +25,6 @@ _LAYERS = (
     converted.LGConv,
 )
 REPLACEMENTS = {layer.stock: layer for layer in _LAYERS}
-# PyG's layers whose message is a vector of its own for each edge.
-_VECTOR_MESSAGES = frozenset(
-    {
-        "CGConv", "DNAConv", "DynamicEdgeConv", "EdgeConv", "FeaStConv", "FiLMConv", "GENConv",
-        "GINEConv", "GMMConv", "GeneralConv", "GravNetConv", "HEATConv", "NNConv", "PNAConv",
-        "PPFConv", "PointGNNConv", "PointNetConv", "PointTransformerConv", "RGATConv",
-        "ResGatedGraphConv", "SplineConv", "LEConv", "SuperGATConv",
-    }
-)  # fmt: skip
 
 
 def graph_layers(model: Module) -> dict[str, MessagePassing]:
@@ -54,9 +45,6 @@ def obstacle(layer: MessagePassing) -> str | None:
     """What is known, before it runs, to keep a layer from our kernel."""
     if failure := INTERCEPTING.failure or LAYERS.failure:
         return failure
-    kind = type(layer)
-    if kind.__name__ in _VECTOR_MESSAGES and kind.__module__.startswith("torch_geometric."):
-        return f"{kind.__name__} sends a vector of its own along each edge"
     aggregation = type(layer.aggr_module).__name__.removesuffix("Aggregation")
     if aggregation not in ("Sum", "Mean", "Max", "Min", "Multi", "NoneType"):
         return f"its aggregation, {layer.aggr}, is none of sum, mean, max, min"

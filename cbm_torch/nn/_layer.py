@@ -37,7 +37,7 @@ from cbm_torch._core.errors import InvalidTypeError, InvalidValueError
 from cbm_torch._core.types import DTYPES, OptTensor
 from cbm_torch._matrices.public import Matrix
 from cbm_torch._substitute import graphs, modules, scope, thresholds
-from cbm_torch._substitute.deferred import Deferred, materialize
+from cbm_torch._substitute.expression.lazy import LazyTensor, materialize
 from cbm_torch._substitute.mode import paused
 from cbm_torch.adj_t import CompressedTensor
 from cbm_torch.matrix import CompressedMatrix
@@ -191,6 +191,10 @@ class CompressedLayer(pyg_templates.OwnPropagate):
     def _route(self, x: Features, graph: Graph, edge_weight: OptTensor, size: Size) -> Route:
         if isinstance(graph, CompressedTensor):
             graph = graph.matrix
+        if not (is_traced() or isinstance(graph, Matrix)) and scope.is_disabled():
+            return self._route_to_pyg(sources(x), graph, edge_weight, size)
+        if not is_traced():
+            edge_weight = materialize(edge_weight)
         try:
             adjacency = (
                 self._adjacency(x, graph, edge_weight, size) if self._is_product(x) else None
@@ -208,7 +212,7 @@ class CompressedLayer(pyg_templates.OwnPropagate):
     def _is_product(self, features: Features) -> bool:
         x = sources(features)
         if not (
-            (is_plain_tensor(x) or isinstance(x, Deferred))
+            (is_plain_tensor(x) or isinstance(x, LazyTensor))
             and x.is_cpu
             and x.dtype in DTYPES
             and x.dim() >= 2

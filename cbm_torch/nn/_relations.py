@@ -19,9 +19,8 @@ from cbm_torch._matrices.listed import ListedStorage
 from cbm_torch._ops.segments import segment_product
 from cbm_torch._ops.weighted import weighted_product
 from cbm_torch._substitute import cache
-from cbm_torch._substitute.deferred import materialize
-from cbm_torch._substitute.graphs import clone_if_saved
-from cbm_torch._substitute.messages import is_in_range
+from cbm_torch._substitute.expression.lazy import materialize
+from cbm_torch._substitute.graphs import clone_if_saved, is_in_range
 from cbm_torch._substitute.mode import paused
 from cbm_torch._substitute.scope import Answer, Decline, declining_bad_graphs
 from cbm_torch.nn._checks import both_sides, checked_edges

@@ -13,7 +13,7 @@ from cbm_torch._compat import methods, pyg_edits, pyg_sources, subclasses
 from cbm_torch._compat.checks import LAYERS, warn_once
 from cbm_torch._compat.modes import is_traced
 from cbm_torch._substitute import mode, scope, thresholds
-from cbm_torch._substitute.deferred import size_of_features
+from cbm_torch._substitute.expression.lazy import size_of_features
 from cbm_torch._substitute.scope import (
     Answer,
     Decline,
@@ -30,12 +30,9 @@ from cbm_torch.nn._layer import CompressedLayer, Route
 _EDGES_PER_RELATION = 200  # PyG's loop takes as long for each relation as for so many edges
 _UNCOUNTED = 2**40  # the size of a graph that is compressed, or of another library
 # These send their features after their weight, and the others before it.
-_TRANSFORMING = pyg.GCNConv, pyg.GATConv, pyg.GATv2Conv, pyg.TransformerConv, pyg.RGCNConv
+_TRANSFORMING = pyg.GCNConv, pyg.GATConv, pyg.RGCNConv
 _FORWARDS: dict[type[pyg.MessagePassing], Substitution] = {
     pyg.GATConv: _attention.gat,
-    pyg.GATv2Conv: _attention.gatv2,
-    pyg.TransformerConv: _attention.transformer,
-    pyg.AGNNConv: _attention.agnn,
     pyg.RGCNConv: _relations.rgcn,
     pyg.FastRGCNConv: _relations.rgcn,
 }

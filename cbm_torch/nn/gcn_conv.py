@@ -14,7 +14,7 @@ from cbm_torch._compat.modes import is_plain_tensor, is_traced
 from cbm_torch._core.recipe import Recipe
 from cbm_torch._core.types import OptTensor
 from cbm_torch._substitute import dense, modules, scope, thresholds
-from cbm_torch._substitute.deferred import materialize
+from cbm_torch._substitute.expression.lazy import materialize
 from cbm_torch._substitute.mode import attempt, paused
 from cbm_torch.nn._adjacency import Adjacency
 from cbm_torch.nn._layer import CompressedLayer, Graph, Route

@@ -111,8 +111,6 @@ struct EdgeKernels {
     for_lists(lists, task, [&](int64_t row, Offset first, Offset end) CBM_LAMBDA {
       const T* const top = problem.top + row * width;
       T* const share = shares + row * width;
-      // torch's scatter starts from zeros, and counts that zero among the ties.
-      for (int64_t i = 0; i < width; ++i) share[i] = top[i] == 0;
       for (Offset k = first; k < end; ++k) {
         prefetch_row(problem.x + lists.terms[k + kAhead] * width, width);
         const T* const from = problem.x + lists.terms[k] * width;

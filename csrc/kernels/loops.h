@@ -35,7 +35,8 @@ struct EdgeLoops {
   void (*sddmm)(const Schedule&, Index task, Heads, const T* by_row, const T* by_column, T* out);
   // Writes `top`, and if it is not null, the first edge that reaches it, or kNone.
   void (*find_top)(const Schedule&, Index task, Extrema<T>, Index* winner);
-  // Divides the gradient of each top among its ties. The weights' gradient may be null.
+  // Divides the gradient of each top among its ties. On entry, `share` counts those that are no
+  // edges. The weights' gradient may be null.
   void (*share_ties)(const Schedule&, Index task, Extrema<T>, const T* grad, T* share,
                      T* weights_grad);
   // On the transposed lists: adds up the shares that reach each input.

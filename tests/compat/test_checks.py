@@ -90,14 +90,14 @@ def test_each_layer_with_a_shortcut_has_a_digest():
 def test_a_digest_follows_the_code_alone(monkeypatch):
     def digest(source):
         monkeypatch.setattr(inspect, "getsource", lambda _: source)
-        return pyg_sources.digest.__wrapped__(pyg_sources.SCATTER)
+        return pyg_sources.digest.__wrapped__("utils:softmax")
 
     known = digest("def f(x): return x + 1")
     assert digest('def f(x: int) -> int:\n  """More."""\n  return (x +\n 1)  # by one') == known
     assert digest("def f(x): return x + 2") != known
 
 
-def test_pygs_frames_are_recognised(compare):
+def test_pygs_scatter_is_recognised(compare):
     assert "by the product along the edges" in compare(pyg.SimpleConv("max"))
 
 
@@ -106,15 +106,7 @@ def test_new_code_in_a_layer_costs_only_its_shortcut(compare, forget, monkeypatc
     monkeypatch.setitem(pyg_sources.KNOWN, "nn:GATConv", ((), set()))
     record = compare(pyg.GATConv(6, 4, heads=2))
     assert f"declined: PyG's GATConv {BROKEN}" in record
-    assert "by a product for each head" in record
-    assert "by fused attention" in compare(pyg.GATv2Conv(6, 4))
-
-
-@pytest.mark.parametrize("aggr", ["sum", "max"])
-def test_new_code_in_scatter(aggr, compare, forget, monkeypatch):
-    forget(pyg_sources.checks_of(pyg_sources.SCATTER))
-    monkeypatch.setitem(pyg_sources.KNOWN, pyg_sources.SCATTER, ((), set()))
-    assert ("declined" in compare(pyg.SimpleConv(aggr))) == (aggr == "max")
+    assert "by fused attention" in record
 
 
 def test_without_wrapper_subclasses_nothing_is_deferred(compare, forget, monkeypatch):
@@ -188,7 +180,7 @@ def is_hidden(path):
 import cbm_torch as cbm
 from cbm_torch._substitute import thresholds
 thresholds.MESSAGES.size = thresholds.LAYER.size = thresholds.ATTENTION.size = 0
-thresholds.NORMALIZING_LAYER.size = 0
+thresholds.NORMALIZING_LAYER.size = thresholds.GATHER.size = 0
 
 x, edges = torch.randn(9, 4).double().requires_grad_(), torch.randint(9, (2, 30))
 def results(function, *arguments):
@@ -303,4 +295,4 @@ def test_a_failed_check_is_warned_of_once(compare, forget, monkeypatch):
 def test_a_patch_of_pygs_loops_really_runs(kind, helper, compare, monkeypatch):
     home = importlib.import_module(kind.__module__)
     monkeypatch.setattr(home, helper, lambda edge_index, *_, **__: (edge_index, None))
-    assert "by the product" in compare(kind(6, 4))
+    assert ("by the product" if kind is pyg.GCNConv else "by fused") in compare(kind(6, 4))

@@ -115,7 +115,6 @@ def test_the_model_keeps_its_parameters_and_says_what_was_left(capsys):
     model = torch.nn.ModuleDict(
         {
             "gcn": pyg.GCNConv(4, 4),
-            "edge": pyg.EdgeConv(torch.nn.Linear(8, 4)),
             "lstm": pyg.SAGEConv(4, 4, aggr="lstm"),
             "dropping": pyg.APPNP(2, 0.1, dropout=0.5),
             "mine": Mine(4, 4),
@@ -129,8 +128,7 @@ def test_the_model_keeps_its_parameters_and_says_what_was_left(capsys):
     assert list(map(type, model.values())) == [cbm.nn.GCNConv, *kinds[1:]]
     report = cbm.conversion_report(model)
     assert report["gcn"] == report["dropping"] == report["mine"] == "converted"
-    for name, word in {"edge": "vector", "lstm": "lstm"}.items():
-        assert word in report[name]
+    assert "lstm" in report["lstm"]
     assert "gcn: converted" in capsys.readouterr().out
 
 

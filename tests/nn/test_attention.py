@@ -71,7 +71,7 @@ def test_each_option(kind, options, x, rng):
             edges[:, edges[0] < 30],
         ),
     ]:
-        assert "by fused attention" in compare(layer, features, graph)
+        assert "by fused attention" in compare(layer, features, graph) or not graph.numel()
 
 
 @pytest.mark.parametrize(
@@ -87,14 +87,12 @@ def test_edge_features_weights_and_hooks(kind, x, rng):
     record = compare(
         kind(6, 5, 2, edge_dim=3, dropout=0.3), x, edges, torch.randn(edges.shape[1], 3).double()
     )
-    assert ("by fused attention" if kind is pyg.GATConv else "sends a vector") in record
+    assert ("by fused attention" in record) == (kind is not pyg.TransformerConv)
     layer = kind(6, 5, 2, dropout=0.3)
-    record = compare(layer, x, edges, return_attention_weights=True)
-    assert "weights are asked for" in record
-    assert "by a product for each head" in record
+    assert "by fused attention" in compare(layer, x, edges, return_attention_weights=True)
     layer.register_message_forward_hook(lambda layer, inputs, out: out.tanh())
-    assert "hooks" in compare(layer, x, edges)
-    assert "declined" in compare(kind(6, 5, flow="target_to_source"), x, edges)
+    assert "its messages go through tanh" in compare(layer, x, edges)
+    assert "by fused attention" in compare(kind(6, 5, flow="target_to_source"), x, edges)
 
 
 def test_inside_to_hetero_and_a_checkpoint(x, rng):

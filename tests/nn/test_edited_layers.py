@@ -164,7 +164,7 @@ def test_a_product_is_traced(reduce, rng):
 
 @pytest.mark.filterwarnings("default:accelerate")
 def test_accelerate_says_when_it_can_do_nothing(capsys):
-    for model in (pyg.EdgeCNN(8, 8, 2), torch.nn.Linear(2, 2)):
+    for model in (pyg.GraphSAGE(8, 8, 2, aggr="lstm"), torch.nn.Linear(2, 2)):
         with pytest.warns(UserWarning, match="can speed up no"):
             cbm.accelerate(model)
     cbm.accelerate(pyg.GCNConv(2, 2), True)

@@ -35,7 +35,8 @@ OPERATORS = {
     "batch norm": lambda x, w: functional.batch_norm(x, None, None, w[0], w[1], True),
     "layer norm": lambda x, w: functional.layer_norm(x, (WIDTH,), w[0], w[1]),
     "log-softmax": lambda x, _: x.log_softmax(1),
-    "lookup": lambda x, _: x[EDGES[0, :NODES]],
+    "lookup": lambda x, _: x[EDGES[:, :NODES].contiguous()].sum(0),
+    "the product along": lambda x, _: x.index_add(0, EDGES[1], x[EDGES[0]]),
     "product along": lambda x, _: sparse(x) @ x,
     "the product": layer(pyg.SimpleConv, "max"),
     "product along the": layer(pyg.GCNConv, WIDTH, WIDTH),
@@ -119,7 +120,7 @@ def test_a_graph_of_gradients_does_not_run_the_forward_pass_again(name, operands
         out = OPERATORS[name](*operands).sin().sum()
     for forward in ("layer_norm", "batch_norm", "attend", "find_top"):
         monkeypatch.setattr(ops, forward, None)
-    monkeypatch.setattr(attention, "_plainly", None)
+    monkeypatch.setattr(attention, "_reference", None)
     with torch.profiler.profile() as profile:
         (grad,) = torch.autograd.grad(out, operands[0], create_graph=True)
     called = {event.name for event in profile.events()}

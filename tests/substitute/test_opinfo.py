@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from cbm_torch._ops import dense
-from cbm_torch._substitute import density, mode
+from cbm_torch._substitute import density, mode, thresholds
+from cbm_torch._substitute.expression import lazy, table
 
 # An OpInfo's name, and what must answer at least one of its samples.
 DENSE = {
@@ -80,6 +81,7 @@ def call(function, args, kwargs, change=lambda *args: args):
 @pytest.mark.parametrize("name", DENSE)
 def test_dense_operands(name, dtype, monkeypatch):
     monkeypatch.setattr(dense, "uses_own_kernel", lambda dtype: dtype == torch.float32)
+    monkeypatch.setattr(thresholds.GATHER, "size", 2**40)  # which comes before a lookup
     cases = [call(*sample) for sample in samples(name, dtype)]
     cases += [
         call(*sample, lambda *args: map(as_matrices, args)) for sample in samples(name, dtype)
@@ -132,9 +134,77 @@ def test_reductions_of_a_sparse_operand(dtype):
     assert_all_as_stock(cases, by="along the edges", order=1)
 
 
+GATHERS = ["index_select", "gather", "__getitem__", "nn.functional.embedding"]
+SCATTERS = ["index_add", "scatter_add", "scatter_reduce", "index_put"]
+ROW_WISE = [
+    *("add", "sub", "mul", "div", "neg", "exp", "nn.functional.leaky_relu", "clamp", "clamp_min"),
+    *("sum", "view", "reshape", "unsqueeze", "squeeze", "flatten", "__getitem__"),
+]
+
+
+def gathered(value):
+    """The same numbers, as a lazy tensor."""
+    is_possible = isinstance(value, Tensor) and value.is_floating_point() and value.dim()
+    return value.index_select(0, torch.arange(len(value))) if is_possible else value
+
+
+def with_a_product(function, args, kwargs, change, seen):
+    """Notes whether the call left its result lazy. The product shows that the block was on."""
+    program, inputs = call(function, args, kwargs, change)
+
+    def whole(*inputs):
+        out = program(*inputs)
+        seen.append(type(out) is lazy.LazyTensor)
+        return out, torch.eye(2).to_sparse() @ torch.ones(2, 2)
+
+    return whole, inputs
+
+
+@pytest.mark.parametrize("name", GATHERS + ROW_WISE)
+def test_what_is_recorded(name):
+    change = (lambda *args: args) if name in GATHERS else lambda *args: map(gathered, args)
+    found, seen = list(samples(name, torch.float64)), []
+    x, index = torch.randn(5, 3, dtype=torch.float64, requires_grad=True), torch.tensor([4, 0, 4])
+    found += {
+        "__getitem__": [(Tensor.__getitem__, (x, index), {})],
+        "clamp": [(torch.clamp, (x,), {"min": 0.1})],
+        "clamp_min": [(torch.clamp_min, (x, 0.1), {})],
+        "gather": [(torch.gather, (x, 0, index[:, None].repeat(1, 3)), {})],
+        "flatten": [(torch.flatten, (x[..., None], 1), {})],
+    }.get(name, [])
+    assert_all_as_stock([with_a_product(*one, change, seen) for one in found], by="product")
+    assert any(seen)
+
+
+def test_every_row_of_the_table_is_sampled():
+    sampled = {name.rpartition(".")[2] for name in ROW_WISE} | {"detach"}  # which has no OpInfo
+    assert {row.name for row in table.OPERATIONS if row.spellings} <= sampled
+
+
+@pytest.mark.parametrize("name", SCATTERS)
+def test_scatters(name):
+    """Few samples have one index for whole rows, so each also runs with its first column's."""
+
+    def by_rows(index, source):
+        is_broadcast = isinstance(index, Tensor) and index.dim() == source.dim() > 1
+        return index.flatten(1)[:, 0].view(-1, *[1] * (index.dim() - 1)) if is_broadcast else index
+
+    def deferred(target, *rest):
+        return target, *map(gathered, rest)
+
+    def whole_rows(target, dim, index, source, *rest):
+        return deferred(target, dim, by_rows(index, source).expand_as(source), source, *rest)
+
+    cases = [call(*sample, deferred) for sample in samples(name, torch.float64)]
+    if name.startswith("scatter"):
+        cases += [call(*sample, whole_rows) for sample in samples(name, torch.float64)]
+    assert_all_as_stock(cases, by="product", order=1)
+
+
 def test_every_substitution_is_sampled_here_or_has_no_opinfo():
     sampled = {name.rpartition(".")[2].strip("_") for name in DENSE} | {"sparse.mm", "sparse.addmm"}
-    elsewhere = {"index_select", "torch_sparse.matmul"}  # test_propagate.py and test_spmm.py
+    sampled |= {name.rpartition(".")[2].strip("_") for name in GATHERS}
+    elsewhere = {"repeat", "torch_sparse.matmul"}  # test_expressions.py and test_spmm.py
     names = {handler.name for candidates in mode._HANDLERS.values() for handler in candidates}
     assert {
         {"mm or spmm": "mm", "indexing": "getitem"}.get(n, n) for n in names

@@ -195,28 +195,26 @@ def test_messages_that_a_hook_keeps_have_their_gradient(inputs):
     assert_close(torch.autograd.grad(out.sin().sum(), kept)[0], out.cos()[edges[1]])
 
 
-def test_messages_that_were_never_made_say_that_they_have_no_gradient(inputs):
+def test_messages_that_were_never_made_have_their_gradient(inputs):
     x, edges, weight = inputs
     kept = []
     layer = cbm.accelerate(Layer(lambda x_j, x_i, w: kept.append(x_j) or w * x_j))
-    layer(x.requires_grad_(), edges, weight)
+    out = layer(x.requires_grad_(), edges, weight)
     assert_close(kept[0] + 0, x[edges[0]])
-    with pytest.raises(RuntimeError, match="before their first use"):
-        kept[0].retain_grad()
+    kept[0].retain_grad()
+    out.sin().sum().backward()
+    assert_close(kept[0].grad, weight[:, None] * out.cos()[edges[1]])
 
 
-def test_a_part_of_the_messages_gradient_does_not_pass_for_the_whole(inputs):
+@pytest.mark.parametrize("keeps", [True, False])
+def test_a_part_of_the_messages_gradient_does_not_pass_for_the_whole(keeps, inputs):
     def send(x_j, x_i, w):
         if keeps:
             x_j.retain_grad()
         energy = (w * x_j).square().sum() + x_j.sin().sum()
         return torch.autograd.grad(energy, x_j, create_graph=True)[0]
 
-    keeps = True
     compare(Layer(send), *inputs)
-    keeps = False
-    with pytest.raises(RuntimeError, match="before their first use"):
-        everything(cbm.accelerate(Layer(send)), *inputs)
 
 
 WRITES = {

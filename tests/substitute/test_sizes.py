@@ -22,11 +22,16 @@ def masked(rows, columns, density):
 
 
 def lookup(rows, width, picks):
-    return torch.randn(rows, width, requires_grad=True)[torch.randint(rows, (picks,))]
+    return torch.randn(rows, width, requires_grad=True)[torch.randint(rows, (picks // 2, 2))]
 
 
 def layer(kind, edges):
     return kind(64, 64)(torch.randn(50, 64), torch.randint(50, (2, edges)))
+
+
+def plain_torch(edges):
+    x, (sources, targets) = torch.randn(50, 64), torch.randint(50, (2, edges))
+    return x.index_add(0, targets, x[sources])
 
 
 def sparse(layout, entries, width):
@@ -53,6 +58,8 @@ CALLS = [
     ("product along", layer, [pyg.SAGEConv, 100], [pyg.SAGEConv, 20_000]),
     ("product along", layer, [pyg.GCNConv, 100], [pyg.GCNConv, 5000]),
     ("fused attention", layer, [pyg.GATConv, 100], [pyg.GATConv, 5000]),
+    ("fused attention", layer, [pyg.TransformerConv, 100], [pyg.TransformerConv, 10_000]),
+    ("product along", plain_torch, [100], [20_000]),
     ("product along", sparse, [torch.sparse_coo, 100, 8], [torch.sparse_coo, 5000, 8]),
     ("product along", sparse, [torch.sparse_csr, 5000, 8], [torch.sparse_csr, 5000, 512]),
 ]

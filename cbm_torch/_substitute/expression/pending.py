@@ -1,0 +1,86 @@
+"""Keeps lazy tensors truthful: each is materialised before anything could tell that it is lazy."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from cbm_torch._compat import native_calls, subclasses
+from cbm_torch._compat.mode_stack import is_custom_operator
+from cbm_torch._compat.modes import address, is_plain_tensor
+from cbm_torch._compat.writes import name_of_call, written_by
+from cbm_torch._substitute.expression import lazy
+from cbm_torch._substitute.expression.lazy import LazyTensor
+from cbm_torch._substitute.expression.result import Result
+from cbm_torch._substitute.scope import current
+
+# Lazy tensors keep their operands alive, and make each write cost a search.
+_MOST_PENDING = 64
+_MOST_CALLS = 2000  # of torch's, for which some may be pending without a break
+_EXPOSERS = "numpy", "data_ptr", "untyped_storage", "__array__", "__dlpack__"  # writes may follow
+# These take a tensor's memory or its place in the graph without calling its hooks.
+_UNHOOKED = "__set__", "set_", "backward"
+_OWN_CODE = tuple(
+    f"cbm_torch.{name}"
+    for name in ("_core", "_ops", "_matrices", "_substitute.cache", "_substitute.expression")
+)
+
+
+def defer(result: Result, tensor: LazyTensor | None = None) -> LazyTensor:
+    """The lazy tensor for a result, which is a new one unless it is given."""
+    pending = current.pending
+    if not pending:
+        current.calls_pending = 0
+    tensor = LazyTensor.of(result) if tensor is None else tensor
+    result.bind(tensor)
+    if result.origin is not None and result.origin.site.needs_guard:
+        native_calls.guard(pending.__len__, _before_native_call, _OWN_CODE)
+    return tensor
+
+
+def before_call(func: Callable[..., object], args: Sequence[Any], kwargs: dict[str, Any]) -> None:
+    """For each call that is not recorded, while any tensor is lazy."""
+    current.calls_pending += 1
+    if current.calls_pending > _MOST_CALLS or len(current.pending) > _MOST_PENDING:
+        lazy.materialize_all()
+    elif (name := name_of_call(func)) != "__get__":
+        if name in _UNHOOKED:
+            lazy.materialize_arguments(args, kwargs, name)
+        if is_custom_operator(func):  # whose name does not tell what it writes to
+            written: Sequence[object] = [*args, *kwargs.values()]
+        else:
+            written = args[:1] if name in _EXPOSERS else written_by(name, args, kwargs)
+        for tensor in written:
+            before_write(lazy.materialize(tensor, name))
+
+
+def before_write(tensor: object) -> None:
+    """Materialises whatever still needs the old values."""
+    if not (is_plain_tensor(tensor) and tensor.layout is torch.strided):
+        return
+    written = address(tensor)
+    for result in list(current.pending.values()):
+        if result.node and any(not v.node and v.address == written for v in result.walk()):
+            result.materialize("a change in place")
+
+
+def explain(error: BaseException) -> None:
+    """Raises a clearer error, if native code has tried to read a lazy tensor's memory."""
+    if current.pending and subclasses.is_missing_memory(error):
+        _mark_exposed()
+        raise RuntimeError(
+            f"native code read a tensor that cbm_torch had deferred; {lazy.ADVICE}"
+        ) from error
+
+
+def _before_native_call(is_seen: bool) -> None:
+    if is_seen:
+        _mark_exposed()
+    lazy.materialize_all("native code" if is_seen else "")
+
+
+def _mark_exposed() -> None:
+    for result in list(current.pending.values()):
+        for value in result.walk():
+            if isinstance(value, Result) and value.origin is not None:
+                value.origin.site.is_exposed = True

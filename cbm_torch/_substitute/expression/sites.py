@@ -1,0 +1,58 @@
+"""What is known of each place in the user's code at which a tensor was deferred."""
+
+import sys
+from types import FrameType
+
+from cbm_torch._compat import checkpoints, methods
+from cbm_torch._compat.checks import DEFERRING
+from cbm_torch._substitute import scope, thresholds
+from cbm_torch._substitute.backoff import Backoff, state_of
+
+_FRAMES = 12  # that tell one site from another: enough to get from PyG's gather out of its layer
+_GUARDED_CALLS = 2
+
+
+class Site:
+    """It stops deferring where that is in vain, and drops its guard once its readers are known."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.backoff = name, Backoff()
+        self.calls = 0
+        self.is_exposed = False  # whether native code was ever called while its tensor was lazy
+
+    @property
+    def needs_guard(self) -> bool:
+        """Both runs of a checkpoint must take one path, so neither may go by earlier calls."""
+        is_new = self.calls <= _GUARDED_CALLS
+        return is_new or self.is_exposed or checkpoints.saving_hook() is not None
+
+    def note(self, reason: str, size: int) -> None:
+        """Tells the record why a gather was made after all, if it was large enough to matter."""
+        if size >= thresholds.MESSAGES.size:
+            scope.note(self.name, reason, answered=False)
+
+
+def deferring_site(width: int, size: int, noted_size: int = -1) -> Site | None:
+    """The caller's site, unless it should not defer a result of this size."""
+    frame: FrameType | None = scope.caller(outside=("cbm_torch._substitute.", "torch."))
+    assert frame is not None
+    if frame.f_globals.get("__name__", "").startswith("cbm_torch."):
+        return None
+    path, function, module = [], frame.f_code.co_name, None
+    for _ in range(_FRAMES):
+        if frame is None:
+            break
+        code = frame.f_code
+        path.append((code.co_filename, code.co_firstlineno, frame.f_lasti))
+        module = methods.module_called_by(frame) if module is None else module
+        frame = frame.f_back
+    owner, name = (sys, function) if module is None else (module, type(module).__name__)
+    site = state_of(owner, (width, *path), lambda: Site(name))
+    if not DEFERRING.passes():
+        site.note(str(DEFERRING.failure), noted_size)
+    elif checkpoints.saving_hook() is None and site.backoff.skips(size):
+        site.note("its messages had to be made in earlier calls", noted_size)
+    else:
+        site.calls += 1
+        return site
+    return None
