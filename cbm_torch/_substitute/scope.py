@@ -113,6 +113,8 @@ class _Current(threading.local):
         self.scopes: set[Scope] = set()  # those that are open, of all the thread's asyncio tasks
         self.disabling: set[Scope] = set()  # those of them with `enabled=False`
         self.pending: dict[int, Any] = {}  # the `Result` of each lazy tensor, by its id
+        # The `Index` of each memory that these use, unless it may have been written to.
+        self.indices: weakref.WeakValueDictionary[object, Any] = weakref.WeakValueDictionary()
 
 
 current = _Current()

@@ -5,6 +5,7 @@ Each lies a little above the size at which ours and stock take the same time.
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from cbm_torch._compat.modes import PLAIN_TYPES
@@ -17,9 +18,11 @@ class Threshold:
     size: int
     repays: int = 32  # an answer of this size saves the time of watching so many calls
     per_edge: int = 0  # what an edge itself counts for, beside its features
+    in_training: float = 1  # how much more an edge counts for while gradients are on
 
     def measure(self, edges: int, width: int) -> int:
-        return edges * (width + self.per_edge)
+        size = edges * (width + self.per_edge)
+        return int(size * self.in_training) if torch.is_grad_enabled() else size
 
 
 # In elements of the operand.
@@ -34,8 +37,9 @@ LOOKUP = Threshold(2**17)
 DENSE_PRODUCT = Threshold(2**24)
 # In edges × width. Stock spends most on an edge where it sorts, normalises or scores it.
 SPARSE_PRODUCT = Threshold(2**19, per_edge=128)
-GATHER = Threshold(3 * 2**18, per_edge=120)  # a narrow one may be the start of attention
-MESSAGES = Threshold(2**20, repays=128, per_edge=8)
+# Even a narrow gather may begin an attention, which takes a millisecond to record.
+GATHER = Threshold(7 * 2**19, per_edge=200, in_training=1.75)
+MESSAGES = Threshold(2**20, repays=128, per_edge=8, in_training=1.5)
 LAYER = Threshold(2**19, per_edge=8)
 NORMALIZING_LAYER = Threshold(2**18, per_edge=56)
 ATTENTION = Threshold(2**18, repays=128, per_edge=48)

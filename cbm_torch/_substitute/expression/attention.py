@@ -23,7 +23,7 @@ from cbm_torch._substitute import graphs, scope, thresholds
 from cbm_torch._substitute.expression import table
 from cbm_torch._substitute.expression.dots import has_rows_of, is_same_for_all_rows
 from cbm_torch._substitute.expression.node import Value, materialized
-from cbm_torch._substitute.expression.patterns import Call, Either, Match, Pattern, Rewrite, matches
+from cbm_torch._substitute.expression.patterns import Call, Either, Match, Pattern, Rewrite
 from cbm_torch._substitute.expression.product import graph_of, heads_of, is_zeros
 from cbm_torch._substitute.expression.table import ADD, DIV, GATHER, LEAKY_RELU, MUL, SUM
 from cbm_torch._substitute.scope import Answer
@@ -158,7 +158,7 @@ def _largest(floor: Value) -> float:
 def _ends(pattern: Pattern, problem: _Problem, width: int) -> Match | None:
     """A match of the scores whose gathers pick rows this wide, at both ends of the same edges."""
     outer = problem.match
-    for match in matches(pattern, outer.scores):
+    for match in outer.program.matches(pattern, outer.scores):
         indices = match.columns.fingerprint, match.rows.fingerprint
         heights = match.sources.meta.rows, match.targets.meta.rows
         if (

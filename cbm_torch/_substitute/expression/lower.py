@@ -2,7 +2,7 @@
 
 from cbm_torch._substitute.expression import attention, dots, product
 from cbm_torch._substitute.expression.node import Operation, Value
-from cbm_torch._substitute.expression.patterns import Rewrite, matches
+from cbm_torch._substitute.expression.patterns import Program, Rewrite
 from cbm_torch._substitute.scope import Answer
 
 # By the operation at the root of their patterns, the most gainful first.
@@ -12,8 +12,13 @@ for _rewrite in (*attention.REWRITES, *product.REWRITES, *dots.REWRITES):
 
 
 def rewrite(value: Value) -> Answer | None:
-    for pattern, replace in _REWRITES.get(value.node.operation, ()) if value.node else ():
-        for match in matches(pattern, value):
+    if value.node is None or value.node.operation not in _REWRITES:
+        return None
+    program = Program(value)
+    for pattern, replace in _REWRITES[value.node.operation]:
+        for match in program.matches(pattern, value):
             if (answer := replace(match)) is not None:
                 return answer
+        if program.is_outdated:
+            program = Program(value)
     return None

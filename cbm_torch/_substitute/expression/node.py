@@ -56,7 +56,7 @@ class Node:
     options: tuple[Any, ...]
     meta: Meta
 
-    @cached_property
+    @property
     def values(self) -> "list[Value]":
         return [operand for operand in self.operands if isinstance(operand, Value)]
 

@@ -14,6 +14,7 @@ from cbm_torch._substitute.expression import table
 from cbm_torch._substitute.expression.lazy import materialize, pending_result
 from cbm_torch._substitute.expression.node import Index, Operation, Value
 from cbm_torch._substitute.expression.result import Result, State
+from cbm_torch._substitute.scope import current
 
 T = TypeVar("T")
 # An expression that reaches either is materialised, so that long loops stay linear.
@@ -58,7 +59,8 @@ def constant(argument: object, operation: Operation) -> Result | None:
 def leaf_of(tensor: Tensor, state: State) -> Value | None:
     if not tensor.numel() or (tensor.is_inference() and state.is_grad_enabled):
         return None  # stock may refuse to save it
-    return Value(_protected(tensor))
+    # NumPy, for one, writes unseen.
+    return Value(tensor if subclasses.owns_memory(tensor) else tensor.clone())
 
 
 def is_row_major(tensor: Tensor) -> bool:
@@ -76,10 +78,22 @@ def index_of(vector: object, rows: int, state: State) -> Index | None:
         return None
     if not len(vector) or (vector.is_inference() and state.is_grad_enabled):
         return None
-    fingerprint = cache.fingerprint(vector)
-    if not (bounds := _bounds_of(fingerprint)):
+    index = _index(vector)
+    if not (bounds := _bounds_of(index.fingerprint)):
         bounds[:] = map(int, torch.aminmax(vector))
-    return Index(_protected(vector), fingerprint) if bounds[0] >= 0 and bounds[1] < rows else None
+    return index if bounds[0] >= 0 and bounds[1] < rows else None
+
+
+def _index(vector: Tensor) -> Index:
+    """Attention uses two indices eight times, and hashes each once while all writes are seen."""
+    if not subclasses.owns_memory(vector):
+        return Index(vector.clone(), cache.fingerprint(vector))
+    if not current.pending:
+        current.indices.clear()
+    key = vector.data_ptr(), vector.shape, vector.stride(), vector.dtype, subclasses.version(vector)
+    if (index := current.indices.get(key)) is None or index.is_modified:
+        index = current.indices[key] = Index(vector, cache.fingerprint(vector))
+    return index
 
 
 def vector_of(index: object, shape: tuple[int, ...], dim: int) -> Tensor | None:
@@ -98,11 +112,6 @@ def vector_of(index: object, shape: tuple[int, ...], dim: int) -> Tensor | None:
         return vector
     steps = [strides[dim] * (axis == dim) for axis in range(len(shape))]
     return vector if torch.equal(index, index.as_strided(shape, steps)) else None
-
-
-def _protected(tensor: Tensor) -> Tensor:
-    """A copy, if NumPy or another library can write to it unseen."""
-    return tensor if subclasses.owns_memory(tensor) else tensor.clone()
 
 
 @lru_cache(maxsize=256)

@@ -18,8 +18,9 @@ from cbm_torch._substitute.scope import Answer
 Pattern: TypeAlias = "Call | Either | str"
 # An operand's operation, or None for a leaf, and the places of its own operands.
 Step = tuple[Operation | None, tuple[int, ...]]
-Structure = tuple[Step, ...]  # the root comes last
+Structure = tuple[Step, ...]
 Places = dict[str, int]
+_LEAF: Step = None, ()
 
 
 class Call:
@@ -35,7 +36,7 @@ class Either:
 
 
 class Match(SimpleNamespace):
-    """Has an attribute for each name of the pattern. Those of choices not taken are None."""
+    """Has its `program`, and each name of the pattern. Those of choices not taken are None."""
 
     def __getattr__(self, name: str) -> Any:
         return None
@@ -47,50 +48,50 @@ class Rewrite(NamedTuple):
     replace: Callable[[Match], Answer | None]
 
 
-def matches(pattern: Pattern, value: Value) -> Iterator[Match]:
-    program = _Program(value)
-    for attempt, places in enumerate(_cached_matches(pattern, tuple(program.steps))):
-        if attempt and program.is_outdated:
-            return
-        yield Match(**{name: program.operands[place] for name, place in places.items()})
-
-
 def without_reshapes(operand: Value | float) -> Value | float:
     while isinstance(operand, Value) and operand.node and operand.node.operation is RESHAPE:
         operand = operand.node.operands[0]
     return operand
 
 
-class _Program:
-    """An expression as a list of steps."""
+class Program:
+    """An expression as a list of steps, against which patterns are matched."""
 
     def __init__(self, root: Value) -> None:
-        self.operands: list[Value | float] = []
-        self.steps: list[Step] = []
+        self._operands: list[Value | float] = []
+        self._steps: list[Step] = []
         self._places: dict[Hashable, int] = {}
-        self._add(root)
-
-    def _add(self, operand: Value | float) -> int:
-        operand = without_reshapes(operand)
-        key = operand.fingerprint if isinstance(operand, Index) else operand
-        if key not in self._places:
-            node = operand.node if isinstance(operand, Value) else None
-            step = (node.operation, tuple(map(self._add, node.operands))) if node else (None, ())
-            self._places[key] = len(self.steps)
-            self.operands.append(operand)
-            self.steps.append(step)
-        return self._places[key]
+        self._place_of(root)
+        self._pending = [one for one in self._operands if isinstance(one, Value) and one.node]
 
     @property
     def is_outdated(self) -> bool:
-        """Whether a step has been materialised since."""
-        pairs = zip(self.operands, self.steps, strict=True)
-        return any(step[0] and isinstance(one, Value) and not one.node for one, step in pairs)
+        """Whether a part has been materialised since."""
+        return not all(one.node for one in self._pending)
+
+    def matches(self, pattern: Pattern, value: Value) -> Iterator[Match]:
+        """At this value of the expression. They end once it is outdated."""
+        for places in _cached_matches(pattern, tuple(self._steps), self._place_of(value)):
+            if self.is_outdated:
+                return
+            operands = {name: self._operands[place] for name, place in places.items()}
+            yield Match(program=self, **operands)
+
+    def _place_of(self, operand: Value | float) -> int:
+        operand = without_reshapes(operand)
+        key = operand.fingerprint if type(operand) is Index else operand
+        if (place := self._places.get(key)) is None:
+            node = operand.node if isinstance(operand, Value) else None
+            step = (node.operation, tuple(map(self._place_of, node.operands))) if node else _LEAF
+            place = self._places[key] = len(self._steps)
+            self._operands.append(operand)
+            self._steps.append(step)
+        return place
 
 
 @lru_cache(maxsize=1024)
-def _cached_matches(pattern: Pattern, structure: Structure) -> list[Places]:
-    return list(_match(pattern, structure, len(structure) - 1, {}))
+def _cached_matches(pattern: Pattern, structure: Structure, place: int) -> list[Places]:
+    return list(_match(pattern, structure, place, {}))
 
 
 def _match(pattern: Pattern, structure: Structure, place: int, bound: Places) -> Iterator[Places]:

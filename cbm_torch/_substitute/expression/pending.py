@@ -51,7 +51,8 @@ def before_call(func: Callable[..., object], args: Sequence[Any], kwargs: dict[s
         else:
             written = args[:1] if name in _EXPOSERS else written_by(name, args, kwargs)
         for tensor in written:
-            before_write(lazy.materialize(tensor, name))
+            if tensor is not None:
+                before_write(lazy.materialize(tensor, name))
 
 
 def before_write(tensor: object) -> None:
@@ -59,6 +60,8 @@ def before_write(tensor: object) -> None:
     if not (is_plain_tensor(tensor) and tensor.layout is torch.strided):
         return
     written = address(tensor)
+    if not tensor.is_floating_point():
+        current.indices.clear()
     for result in list(current.pending.values()):
         if result.node and any(not v.node and v.address == written for v in result.walk()):
             result.materialize("a change in place")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from cbm_torch._compat import subclasses
 from cbm_torch._compat.checks import DROPOUT_MASKS
 from cbm_torch._compat.modes import is_dispatch_watched, is_eager, outside_modes
 from cbm_torch._core.types import FULL_DTYPES, OptTensor
@@ -63,6 +64,11 @@ def _dropout(
     return pending.defer(Result(Node(table.DROPOUT, (x,), mask, x.meta), x.state))
 
 
+def _query(func: Callable[..., object], input: Tensor, /, *args: Any, **kwargs: Any) -> object:
+    """The lazy tensor would answer too, but more slowly."""
+    return func(input, *args, **kwargs) if pending_result(input) else None
+
+
 def _itself(input: Tensor, dtype: object = None) -> OptTensor:
     """For a conversion that has nothing to do."""
     result = pending_result(input)
@@ -101,6 +107,7 @@ def _add_rules(rules: dict[Any, Any]) -> None:
 
 for _operation in table.OPERATIONS:
     _add_rules({f: partial(_row_wise, _operation, p) for f, p in _operation.spellings.items()})
+_add_rules({query: partial(_query, query) for query in subclasses.METADATA_QUERIES})
 _add_rules(gathers.RULES)
 _add_rules(scatters.RULES)
 _add_rules(

@@ -65,7 +65,10 @@ class Result(Value):
 
     @staticmethod
     def of(
-        operation: Operation, operands: tuple[Value, ...], options: tuple[Any, ...], state: State
+        operation: Operation,
+        operands: tuple[Value | float, ...],
+        options: tuple[Any, ...],
+        state: State,
     ) -> "Result":
         """For arguments that the operation's shape rule is known to accept."""
         meta = operation.meta(*operands, *options)

@@ -40,10 +40,17 @@ class _Scatter(NamedTuple):
         return Result.of(self.operation, own, (self.dim, include_self), state)
 
     @property
-    def may_be_in_softmax(self) -> bool:
+    def sums_exponentials(self) -> bool:
         terms = without_reshapes(self.source)
-        is_exp = isinstance(terms, Value) and terms.node and terms.node.operation is table.EXP
-        return self.operation is (table.SCATTER_SUM if is_exp else table.SCATTER_MAX)
+        node = terms.node if isinstance(terms, Value) else None
+        return (
+            self.operation is table.SCATTER_SUM and node is not None and node.operation is table.EXP
+        )
+
+    @property
+    def may_be_in_softmax(self) -> bool:
+        """Such a scatter is recorded, since only a later one can be lowered."""
+        return self.operation is table.SCATTER_MAX or self.sums_exponentials
 
 
 def zeros(shape: tuple[int, ...], dtype: torch.dtype, state: State) -> Result:
@@ -54,9 +61,15 @@ def zeros(shape: tuple[int, ...], dtype: torch.dtype, state: State) -> Result:
 
 
 def index_add(
-    in_place: bool, /, input: Tensor, dim: int, index: Tensor, source: Tensor
+    in_place: bool, /, input: Tensor, dim: int, index: Tensor, source: Tensor, *, alpha: float = 1
 ) -> OptTensor:
-    return _answer(input, _checked(source, dim, index, input.shape, "sum"), True, in_place)
+    scatter = _checked(source, dim, index, input.shape, "sum")
+    if scatter is None or type(alpha) not in (int, float) or not abs(alpha) <= table.LARGEST_OPTION:
+        return None
+    if alpha != 1:
+        scaled = Result.of(table.MUL, (scatter.source, alpha), (), scatter.source.state)
+        scatter = scatter._replace(source=scaled)
+    return _answer(input, scatter, True, in_place)
 
 
 def scatter_add(
@@ -184,7 +197,7 @@ def _into_lazy_zeros(
     if scatter.operation is table.SCATTER_MEAN and include_self:
         return _lowered(target.materialize(), scatter, include_self, in_place)
     result = scatter.into(None, include_self)
-    out = result.lowered()
+    out = None if scatter.sums_exponentials else result.lowered()
     if out is None and not (scatter.may_be_in_softmax and scatter.source.node):
         return None
     if not in_place:

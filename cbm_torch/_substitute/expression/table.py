@@ -17,7 +17,7 @@ from cbm_torch._ops.masks import Mask, masked
 from cbm_torch._ops.sparse_features import Nonzeros
 from cbm_torch._substitute.expression.node import Index, Meta, Operation, Parser, Value
 
-_LARGEST_OPTION = torch.finfo(torch.float16).max  # torch refuses one that its dtype cannot hold
+LARGEST_OPTION = torch.finfo(torch.float16).max  # torch refuses one that its dtype cannot hold
 
 
 # Shape rules.
@@ -28,7 +28,7 @@ def _same(x: Value, *_: object) -> Meta | None:
 
 
 def _with_number(x: Value, number: Any) -> Meta | None:
-    return _same(x) if type(number) in (int, float) and abs(number) <= _LARGEST_OPTION else None
+    return _same(x) if type(number) in (int, float) and abs(number) <= LARGEST_OPTION else None
 
 
 def _broadcast(*operands: Value | float, takes_masks: bool = False) -> Meta | None:
