@@ -13,7 +13,7 @@ BENCHMARKS ?= steps inference one_off overhead products weighted methods builds 
 # The library has a rule of its own, which shows its progress and compiles only what changed.
 INSTALL := CBM_NO_LIBRARY=1 $(BIN)/python -m pip install --quiet --editable
 
-.PHONY: build demo test lint format bench fuzz sanitize check-install
+.PHONY: build demo quick test lint format bench fuzz sanitize check-install
 .PHONY: test-clang test-wide-vectors test-arm test-oldest test-newest test-torch-sparse
 
 build: $(LIBRARY)
@@ -21,6 +21,9 @@ build: $(LIBRARY)
 demo: build
 	$(BIN)/python examples/compare_training.py
 	$(BIN)/python examples/gcn_inference.py
+
+quick: build $(DEV)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -p sampling --quiet -r fE
 
 test: build $(DEV)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4

@@ -1,7 +1,7 @@
-"""A pytest plugin for builds that are slow to test: `-p sampling --sample N`.
+"""A pytest plugin that runs a sample of the tests: `-p sampling --sample N`.
 
-It keeps N cases of each test, and fails the run unless every native operator was called. It leaves
-out the tests that start another program, read real graphs, or run torch's compiler.
+It keeps N cases of each test. It leaves out the tests that start another program, read real graphs,
+or run torch's compiler. Unless it has several workers, the run must call every native operator.
 
 With `--emulated`, it keeps only the cases for AVX-512 or the default instruction set. Then the
 library must be one that emulates AVX-512, and an operator with a target must be called with that.
@@ -83,6 +83,8 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_sessionfinish(session):
+    if session.config.getoption("numprocesses") or hasattr(session.config, "workerinput"):
+        return
     missing = set(_uncalled)
     if session.config.getoption("emulated"):
         missing |= {f"{name} on 64-byte vectors" for name in _uncalled_on_avx512}

@@ -14,6 +14,7 @@ from stock import assert_all_as_stock
 from torch import Tensor
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
+from torch_geometric.utils import scatter
 
 from cbm_torch._substitute import density
 
@@ -97,6 +98,7 @@ STEPS = {
     "mean": layer("mean", lambda o: o.edge_weight),
     "max": layer("max"),
     "gen": layer("gen"),
+    "gatv2": layer("gatv2"),
     "changed afterwards": lambda h, _, o: added_to(h := h * 1, o.layers["mean"](h, o.edges)),
     "checkpoint": lambda h, _, o: checkpoint(
         lambda h: functional.dropout(o.layers["sage"](h, o.edges)), h, use_reentrant=False
@@ -119,6 +121,7 @@ def operands():
         "sage": pyg.SAGEConv(WIDTH, WIDTH),
         "gat": pyg.GATConv(WIDTH, WIDTH // 2, 2, dropout=0.2),
         "transformer": pyg.TransformerConv(WIDTH, WIDTH // 2, 2),
+        "gatv2": pyg.GATv2Conv(WIDTH, WIDTH // 2, 2, dropout=0.2),
         "rgcn": pyg.RGCNConv(WIDTH, WIDTH, 2),
         "mean": pyg.SimpleConv("mean"),
         "max": pyg.SimpleConv("max"),
@@ -163,5 +166,96 @@ def test_random_programs(shard, monkeypatch):
         for seed in range(shard, PROGRAMS, SHARDS):
             torch.manual_seed(seed)
             yield Program(seed), (operands(),)
+
+    assert_all_as_stock(cases(), by="fused attention")
+
+
+def by_heads(m):
+    return m.view(len(m), 2, -1)
+
+
+def scaled_by_head(m, weights):
+    return (by_heads(m) * weights.unsqueeze(-1)).flatten(1)
+
+
+def softmax(scores, o):
+    return pyg.conv.gat_conv.softmax(scores, o.edges[1], num_nodes=NODES)
+
+
+def after(write):
+    def step(m, earlier, h, o):
+        write(m, earlier, h)
+        return m
+
+    return step
+
+
+# Each takes the last messages, earlier ones, the nodes' features and the operands.
+ON_EDGES = {
+    "sources": lambda m, n, h, o: h[o.edges[0]],
+    "targets": lambda m, n, h, o: h.index_select(0, o.edges[1]),
+    "earlier": lambda m, n, h, o: n,
+    "weight": lambda m, n, h, o: o.edge_weight[:, None] * m,
+    "degree": lambda m, n, h, o: m / (h.square().sum(1) + 1)[o.edges[1]].view(-1, 1),
+    "mask": lambda m, n, h, o: m * (o.edge_weight > 0.5).unsqueeze(1),
+    "number": lambda m, n, h, o: -m * 0.5,
+    "sum": lambda m, n, h, o: m + n,
+    "difference": lambda m, n, h, o: m - n,
+    "product": lambda m, n, h, o: m * n,
+    "vector": lambda m, n, h, o: m * o.vector,
+    "exp": lambda m, n, h, o: (m.clamp(min=-1) / -4).exp(),
+    "leaky_relu": lambda m, n, h, o: functional.leaky_relu(m),
+    "dropout": lambda m, n, h, o: functional.dropout(m, 0.3),
+    "detach": lambda m, n, h, o: m.detach(),
+    "view": lambda m, n, h, o: by_heads(m).reshape(-1, WIDTH),
+    "dots": lambda m, n, h, o: scaled_by_head(m, by_heads(n * h[o.edges[1]]).sum(-1)),
+    "dots with a vector": lambda m, n, h, o: m * (n * o.vector).sum(-1, keepdim=True),
+    "own scores": lambda m, n, h, o: scaled_by_head(m, softmax(by_heads(n).sum(-1), o)),
+    "attention": lambda m, n, h, o: scaled_by_head(
+        m, softmax(by_heads(n * h[o.edges[1]]).sum(-1), o)
+    ),
+    "softmax": lambda m, n, h, o: m * softmax(n, o),
+    "an unknown call": lambda m, n, h, o: m.sin(),
+    "an earlier one is read": after(lambda m, n, h: n.amax()),
+    "an earlier one changes": after(lambda m, n, h: n.mul_(2)),
+    "the nodes change": after(lambda m, n, h: h.add_(1)),
+}
+REDUCTIONS = ["mean", "max", "min"]
+
+
+class Expression:
+    """Steps on the edges, and scatters in between. Some messages are returned too."""
+
+    def __init__(self, seed):
+        draws = random.Random(seed)
+        names = [*ON_EDGES, *REDUCTIONS, *["weight", "attention", "sum of rows"] * 3]
+        self.seed, self.names = seed, [*draws.choices(names, k=draws.randint(0, 5)), "sum of rows"]
+        self.earlier = [draws.randrange(place + 1) for place in range(len(self.names))]
+        self.kept = draws.sample(range(len(self.names)), draws.randint(0, 1))
+
+    def __call__(self, o):
+        h, outs = o.x * 1, []
+        messages = [h[o.edges[0]]]
+        for name, earlier in zip(self.names, self.earlier, strict=True):
+            m = messages[-1]
+            if name == "sum of rows":
+                outs.append(h.index_add(0, o.edges[1], m))
+            elif name in REDUCTIONS:
+                outs.append(scatter(m, o.edges[1], dim_size=NODES, reduce=name))
+            else:
+                m = ON_EDGES[name](m, messages[earlier], h, o)
+            messages.append(m)
+        return outs, [messages[place][:] for place in self.kept]
+
+    def __repr__(self):
+        return f"Expression({self.seed}): {self.names}, {self.earlier}, {self.kept}"
+
+
+@pytest.mark.parametrize("shard", range(SHARDS))
+def test_random_expressions(shard):
+    def cases():
+        for seed in range(shard, 2 * PROGRAMS, SHARDS):
+            torch.manual_seed(seed)
+            yield Expression(seed), (operands()._replace(layers=None),)
 
     assert_all_as_stock(cases(), by="fused attention")

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat.autograd import requested_gradients
-from cbm_torch._compat.modes import Context, outside_modes, quick_apply
+from cbm_torch._compat.modes import Context, autograd_state, outside_modes, quick_apply
 from cbm_torch._core.types import OptTensor
 from cbm_torch._ops.function import Gradients, Needs, Operator, reference_backward
 from cbm_torch._substitute.expression.node import Index, Node, Value, materialized
+from cbm_torch._substitute.expression.table import GATHER
 
 
 class History:
@@ -39,6 +40,18 @@ class History:
     def retain(self) -> None:
         """Keeps the node, and all that it is computed from, for as long as the graph lives."""
         self._grad_fn.retained = self.node
+
+    def copy_sources(self, written: int | None = None) -> None:
+        """Copies the tensors that its pending gathers read: all, or those at this address.
+
+        Stock saves the gathered rows, so the user may write to their source before `backward`.
+        """
+        for value in (one for operand in self.node.values for one in operand.walk()):
+            if value.node and value.node.operation is GATHER:
+                source = value.node.values[0]
+                if type(source) is Value and written in (None, source.address):
+                    with outside_modes(), autograd_state(inference=False, grad=True):
+                        source.copy_once()
 
 
 def inputs_of(node: Node) -> list[OptTensor]:

@@ -41,6 +41,7 @@ class LazyTensor(Tensor):
         """Turns into the tensor, if it can. Returns the object that then has the values."""
         for history in self.bypassed_by:
             history.retain()
+            history.copy_sources()
         own = {name: v for name, v in vars(self).items() if name not in ("result", "bypassed_by")}
         # torch's profiler keeps the inputs of operators from being swapped, but not a new view.
         if may_swap and (

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -69,6 +68,7 @@ class Value:
 
     node: Node | None = None
     depth = size = 0  # of its expression, in nodes, while it is pending
+    _is_copy = False
 
     def __init__(self, tensor: Tensor) -> None:
         self.meta = Meta(tuple(tensor.shape), tensor.dtype)
@@ -91,11 +91,17 @@ class Value:
             )
         return self.tensor
 
+    def copy_once(self) -> None:
+        """Puts it out of reach of later writes."""
+        if not (self._is_copy or self.is_modified):
+            self.hold(self.tensor.clone())
+            self._is_copy = True
+
     def autograd_input(self) -> Tensor | None:
         """The tensor that receives this value's gradient, if any does."""
         return self.tensor if self.tensor.requires_grad else None
 
-    @cached_property
+    @property
     def address(self) -> int:
         return address(self.tensor)
 
