@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch_geometric.nn import GATConv, GCNConv, GINConv, MessagePassing, RGCNConv
+from torch_geometric.nn import GCNConv, GINConv, MessagePassing, RGCNConv
 from torch_geometric.nn.pool import global_add_pool
 from torch_geometric.utils import add_self_loops, degree
 

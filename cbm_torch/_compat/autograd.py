@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from cbm_torch._compat.checks import OPTIONAL
+from cbm_torch._compat.checks import DEFERRING, OPTIONAL
 from cbm_torch._compat.modes import Context, is_zero_tensor
 
 # Whether the engine runs for `backward()` without `inputs`, which asks for every leaf's gradient.
@@ -19,10 +19,18 @@ _will_execute: Callable[[object], bool] = OPTIONAL.resolve(
 unsafe_view: Callable[[Tensor, Sequence[int]], Tensor] = OPTIONAL.resolve(
     "torch:ops.aten._unsafe_view.default", lambda x, shape: x.view(shape).clone(), callable
 )
+_is_forward_ad_enabled: Callable[[], bool] = DEFERRING.resolve(
+    "torch._C:_is_fwd_grad_enabled", lambda: False, lambda ask: type(ask()) is bool
+)
 # Tells one backward pass from another, and is -1 outside any.
 backward_pass_id: Callable[[], int] = OPTIONAL.resolve(
     "torch._C:_current_graph_task_id", lambda: -1, lambda ask: type(ask()) is int
 )
+
+
+def is_in_function_forward() -> bool:
+    """Whether a Function's `forward` is running, to whose results C++ will attach a `grad_fn`."""
+    return not (_is_forward_ad_enabled() or torch.is_inference_mode_enabled())
 
 
 def is_gradient_read(tensor: Tensor) -> bool:

@@ -16,6 +16,7 @@ _UNSAFE_IN_TORCH = ("_to_dlpack", "_make_saved_tensor")
 # Python functions that look at a tensor's type, or hand it to C++ for good.
 _UNSAFE_FUNCTIONS = {
     ("torch.autograd.function", "apply"),
+    ("torch.jit._trace", "trace"),
     ("torch.nn.parameter", "__new__"),
     ("torch.utils.checkpoint", "checkpoint"),
 }

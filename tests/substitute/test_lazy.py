@@ -1,6 +1,7 @@
 """Nothing can tell a lazy tensor from a real one, and `enabled=False` makes none."""
 
 import copy
+import gc
 import io
 import pickle
 import sys
@@ -13,11 +14,12 @@ import torch
 import torch_geometric.nn as pyg
 from graphs import torchscript
 from stock import assert_as_stock
-from torch import nn
+from torch import distributed, nn
 from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 from torch.utils.dlpack import to_dlpack
+from torch_geometric import EdgeIndex
 from twins import NODES, multigraph
 
 import cbm_torch as cbm
@@ -144,6 +146,7 @@ def source(request, monkeypatch):
         lambda x: torch.from_numpy(np.from_dlpack(x)),
         nn.Parameter,
         through_an_alias,
+        lambda x: torchscript().trace(sine, x)(2 * x),
         torch.compile(sine, backend="eager"),
     ],
 )
@@ -215,6 +218,82 @@ def test_a_library_operator_that_writes_is_seen(inputs):
     assert_as_stock(program, *inputs, by="product")
 
 
+class Gathered(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x, index: x[index] * 2)
+    backward = staticmethod(lambda ctx, grad: (grad[:NODES], None))
+
+
+def test_what_a_functions_forward_returns_has_its_gradient(inputs):
+    def program(x, edges):
+        dots = checkpoint(lambda x: (x[edges[0]] * x[edges[1]]).sum(-1), x, use_reentrant=True)
+        (dots.sin().sum() + Gathered.apply(x, edges[0]).sum()).backward()
+        return x.grad, product(x, edges)
+
+    assert_as_stock(program, *inputs, by="product", order=0)
+
+
+def through_edge_index(x, edges):
+    edges = EdgeIndex(edges.clone())
+    picked = x[edges[0]]
+    edges[0] = edges[1].as_tensor().clone()
+    return picked
+
+
+def through_a_sparse_tensor(x, edges):
+    matrix = x.to_sparse()
+    picked = matrix.values()[edges[0]]
+    matrix.mul_(2)
+    return picked
+
+
+def through_backward(x, edges):
+    x.requires_grad_().sum().backward()
+    picked = x.grad[edges[0]]
+    x.sum().backward()
+    return picked
+
+
+def through_a_collective(x, edges):
+    picked = x[edges[0]]
+    distributed.init_process_group("gloo", store=distributed.HashStore(), rank=0, world_size=1)
+    try:
+        distributed.all_to_all_single(x, torch.ones(x.shape, dtype=x.dtype))
+    finally:
+        distributed.destroy_process_group()
+    return picked
+
+
+@pytest.mark.parametrize(
+    "write", [through_edge_index, through_a_sparse_tensor, through_backward, through_a_collective]
+)
+def test_an_indirect_write_is_seen(write, inputs):
+    def program(x, edges):
+        return write(x.detach().clone(), edges), product(x, edges)
+
+    assert_as_stock(program, *inputs, by="product")
+
+
+def test_a_target_stays_an_ordinary_tensor_in_inference_mode(inputs):
+    (x, edges), target = inputs, torch.zeros(NODES, WIDTH).double()
+    with cbm.accelerated(), torch.inference_mode():
+        target.index_add_(0, edges[1], x[edges[0]].exp())
+    assert not target.is_inference()
+
+
+def test_a_step_is_freed_without_the_collector(inputs):
+    x, edges = inputs
+    gc.disable()
+    try:
+        with cbm.accelerated():
+            hidden = x * 2
+            picked, reference = hidden[edges[0]], weakref.ref(hidden)
+            (x.index_add(0, edges[1], picked).sum() + picked.sin().sum()).backward()
+            del hidden, picked
+        assert reference() is None
+    finally:
+        gc.enable()
+
+
 def scripted_doubling(x):
     return x.mul_(2)
 
@@ -222,10 +301,11 @@ def scripted_doubling(x):
 def test_a_write_that_cannot_be_seen_is_an_error(inputs):
     x, edges = inputs[0].detach(), inputs[1]
     double = torchscript().script(scripted_doubling)
-    with pytest.raises(RuntimeError, match="enabled=False"), cbm.accelerated():
+    with cbm.accelerated():
         picked = x[edges[0]]
         double(x)
-        picked.sin()
+        with pytest.raises(RuntimeError, match="enabled=False"):
+            picked.sin()
 
 
 @pytest.mark.parametrize("ask", ["grad", "retain_grad", "hook", "backward"])
@@ -275,7 +355,6 @@ def test_operands_may_change_after_a_kernel_has_saved_them(inputs):
         scores = (x[edges[0]] * x[edges[1]]).sum(-1)
         weights = pyg.conv.gat_conv.softmax(scores, edges[1], num_nodes=NODES)
         out = torch.zeros_like(x).index_add_(0, edges[1], weights[:, None] * x[edges[0]])
-        del scores, weights
         return x.add_(out)
 
     assert_as_stock(program, *inputs, by="fused attention")

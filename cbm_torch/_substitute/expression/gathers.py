@@ -18,7 +18,7 @@ from cbm_torch._substitute.expression.node import Value
 from cbm_torch._substitute.expression.result import Origin, Result, State
 from cbm_torch._substitute.expression.sites import deferring_site
 from cbm_torch._substitute.scope import Answer, Handler
-from cbm_torch._substitute.thresholds import GATHER
+from cbm_torch._substitute.thresholds import GATHER, MESSAGES
 
 # Spellings. Their parameters have torch's names, so that keywords work.
 
@@ -119,9 +119,9 @@ def _origin(source: Tensor, dim: int, rows: int) -> Origin | None:
         return None
     if rows < source.shape[dim] and not subclasses.owns_memory(source):
         return None  # it would have to be copied, and may be a file far larger than the result
-    noted_size = thresholds.MESSAGES.measure(rows, width) if source.dim() > 1 else -1
-    site = deferring_site(width, size, noted_size)
-    return None if site is None else Origin(site, size, noted_size)
+    is_noted = source.dim() > 1 and MESSAGES.measure(rows, width) >= MESSAGES.size
+    site = deferring_site(width, size, is_noted)
+    return None if site is None else Origin(site, size)
 
 
 # Sizes. Each takes a call's positional arguments. What is given by keyword is measured later.

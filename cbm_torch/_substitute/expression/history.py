@@ -92,15 +92,18 @@ _apply: Callable[..., Any] = quick_apply(_Step)
 
 
 def _differentiate(node: Node, needs: Needs, grad: Tensor) -> Gradients:
-    def tensor_of(operand: Value | float) -> object:
-        if node.operation.is_linear and isinstance(operand, Value) and type(operand) is not Index:
+    def tensor_of(operand: Value | float, need: bool) -> object:
+        is_unread = node.operation.is_linear or (
+            node.operation.is_bilinear and need and sum(needs) == 1
+        )
+        if is_unread and isinstance(operand, Value) and type(operand) is not Index:
             shape, dtype, _ = operand.meta  # any values will do, and the real ones may have changed
             zero = torch.zeros((), dtype=dtype, device="cpu")
             return zero.expand(shape).requires_grad_(dtype.is_floating_point)
         return materialized(operand)
 
     backward = reference_backward(lambda *own: node.operation.reference(*own, *node.options))
-    return backward(needs, grad, *map(tensor_of, node.operands))
+    return backward(needs, grad, *map(tensor_of, node.operands, needs))
 
 
 class _Bypass(Operator):

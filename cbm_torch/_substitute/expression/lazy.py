@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import subclasses
-from cbm_torch._compat.modes import outside_modes
+from cbm_torch._compat.modes import is_tracing, outside_modes
 from cbm_torch._substitute.expression.history import History
 from cbm_torch._substitute.expression.result import Result
 from cbm_torch._substitute.scope import current
@@ -39,7 +39,8 @@ class LazyTensor(Tensor):
 
     def become(self, tensor: Tensor, may_swap: bool = True, is_placeholder: bool = False) -> Tensor:
         """Turns into the tensor, if it can. Returns the object that then has the values."""
-        for history in self.bypassed_by:
+        while self.bypassed_by:  # none may stay, to be swapped into the history's own tensor
+            history = self.bypassed_by.pop()
             history.retain()
             history.copy_sources()
         own = {name: v for name, v in vars(self).items() if name not in ("result", "bypassed_by")}
@@ -96,13 +97,15 @@ def _call(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> object:
         return subclasses.ask(func, args, kwargs)
     cause = getattr(func, "__name__", "a call").strip("_")
     real_args, real_kwargs = materialize_arguments(args, kwargs, cause)
+    if is_tracing() and LazyTensor in map(type, args):  # the trace would take it for a constant
+        raise RuntimeError(f"a trace's input is a tensor that cbm_torch has deferred; {ADVICE}")
     if func in _GRADIENT_READERS:
         subclasses.map_tensors(_require_whole_gradient, args[_GRADIENT_READERS[func]])
     return func(*real_args, **real_kwargs)
 
 
 def _require_whole_gradient(tensor: Tensor) -> Tensor:
-    if type(tensor) is LazyTensor and tensor.result.is_bypassed:
+    if type(tensor) is LazyTensor and tensor.result.keeps_history:
         raise RuntimeError(
             "cbm_torch has used this tensor without materialising it, and cannot give its "
             f"gradient; call retain_grad() before its first use, or {ADVICE}"
@@ -130,8 +133,9 @@ def materialize_arguments(
     return subclasses.map_tensors(lambda tensor: materialize(tensor, cause), (args, kwargs))
 
 
-def materialize_all(cause: str = "") -> None:
+def materialize_all(cause: str = "", spent_too: bool = True) -> None:
     """Each lazy tensor of this thread."""
     for result in list(current.pending.values()):
-        if result.node is not None:  # materialising one may materialise others
+        # Materialising one may materialise others.
+        if result.node is not None and (spent_too or not result.is_spent):
             result.materialize(cause)

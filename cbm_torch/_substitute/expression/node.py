@@ -43,6 +43,7 @@ class Operation:
     meta: Callable[..., Meta | None]  # takes the same; None where stock must run, or raise
     spellings: Mapping[object, Parser] = field(default_factory=dict)
     is_linear: bool = False  # whether its derivative is independent of the operands' values
+    is_bilinear: bool = False  # whether that by each operand is independent of its own values
     is_view: bool = False
     is_differentiable: bool = True
     commutes: bool = False

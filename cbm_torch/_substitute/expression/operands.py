@@ -1,7 +1,6 @@
 """Turns a call's arguments into operands. Each function gives None for one that it cannot take."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import lru_cache
 from typing import Any, TypeVar
 
 import torch
@@ -20,6 +19,8 @@ T = TypeVar("T")
 # An expression that reaches either is materialised, so that long loops stay linear.
 _MOST_DEPTH, _MOST_SIZE = 24, 192
 _LARGEST_INTEGER = 2**53
+_MOST_BOUNDS = 256
+_bounds: dict[Hashable, tuple[int, ...]] = {}  # an index's lowest and highest entry, by fingerprint
 
 
 def call_if_fits(rule: Callable[..., T], args: Sequence[Any], kwargs: dict[str, Any]) -> T | None:
@@ -79,8 +80,10 @@ def index_of(vector: object, rows: int, state: State) -> Index | None:
     if not len(vector) or (vector.is_inference() and state.is_grad_enabled):
         return None
     index = _index(vector)
-    if not (bounds := _bounds_of(index.fingerprint)):
-        bounds[:] = map(int, torch.aminmax(vector))
+    if (bounds := _bounds.get(index.fingerprint)) is None:
+        if len(_bounds) > _MOST_BOUNDS:
+            _bounds.clear()
+        bounds = _bounds[index.fingerprint] = tuple(map(int, torch.aminmax(vector)))
     return index if bounds[0] >= 0 and bounds[1] < rows else None
 
 
@@ -112,9 +115,3 @@ def vector_of(index: object, shape: tuple[int, ...], dim: int) -> Tensor | None:
         return vector
     steps = [strides[dim] * (axis == dim) for axis in range(len(shape))]
     return vector if torch.equal(index, index.as_strided(shape, steps)) else None
-
-
-@lru_cache(maxsize=256)
-def _bounds_of(fingerprint: Hashable) -> list[int]:
-    """A place for the lowest and highest entry of the index with this fingerprint."""
-    return []

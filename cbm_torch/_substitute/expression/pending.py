@@ -44,6 +44,10 @@ def before_call(func: Callable[..., object], args: Sequence[Any], kwargs: dict[s
     if current.calls_pending > _MOST_CALLS or len(current.pending) > _MOST_PENDING:
         lazy.materialize_all()
     elif (name := name_of_call(func)) != "__get__":
+        if name == "backward":  # it adds to `.grad` in place
+            lazy.materialize_all(name, spent_too=False)
+        elif str(getattr(func, "__module__", "")).startswith("torch.distributed"):
+            lazy.materialize_all(name)
         if name in _UNHOOKED:
             lazy.materialize_arguments(args, kwargs, name)
         if is_custom_operator(func):  # whose name does not tell what it writes to
@@ -51,13 +55,16 @@ def before_call(func: Callable[..., object], args: Sequence[Any], kwargs: dict[s
         else:
             written = args[:1] if name in _EXPOSERS else written_by(name, args, kwargs)
         for tensor in written:
-            if tensor is not None:
-                before_write(lazy.materialize(tensor, name))
+            before_write(lazy.materialize(tensor, name))
 
 
 def before_write(tensor: object) -> None:
     """Materialises whatever still needs the old values."""
-    if not (is_plain_tensor(tensor) and tensor.layout is torch.strided):
+    if not isinstance(tensor, torch.Tensor):
+        return
+    tensor = subclasses.unwrapped(tensor)
+    if not (is_plain_tensor(tensor) and tensor.layout is torch.strided and not tensor.is_nested):
+        lazy.materialize_all("a change in place")  # its memory could be anywhere
         return
     written = address(tensor)
     if not tensor.is_floating_point():

@@ -79,7 +79,7 @@ def _times(
     if (heads := heads_of(factor, product)) is None or (messages := _messages_of(value)) is None:
         return None
     earlier = messages.weights
-    if earlier is not None and 1 < earlier.shape[1] != heads > 1:
+    if earlier is not None and heads > 1 and earlier.shape[1] not in (1, heads):
         return None
     if isinstance(factor, Value):
         weights = factor.materialize()

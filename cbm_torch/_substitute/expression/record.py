@@ -64,7 +64,7 @@ def _dropout(
     return pending.defer(Result(Node(table.DROPOUT, (x,), mask, x.meta), x.state))
 
 
-def _query(func: Callable[..., object], input: Tensor, /, *args: Any, **kwargs: Any) -> object:
+def _query(func: Any, input: Tensor, /, *args: Any, **kwargs: Any) -> object:
     """The lazy tensor would answer too, but more slowly."""
     return func(input, *args, **kwargs) if pending_result(input) else None
 

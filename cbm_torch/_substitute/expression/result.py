@@ -1,4 +1,13 @@
-"""The result of a recorded node: pending at first, and materialised when its values are needed."""
+"""The result of a recorded node: pending at first, and materialised when its values are needed.
+
+A pending result has a node. How it is materialised depends on where its gradient can come from:
+
+- Usually, only from later uses. It is computed under autograd, and gets that `grad_fn`.
+- If a kernel has bypassed it, or C++ code has taken it, also from its history. It then keeps its
+  history: the values are computed without autograd, and fill the history's placeholder.
+
+Either way the lazy tensor then swaps contents with the real one, or failing that, forwards to it.
+"""
 
 import os
 import threading
@@ -11,7 +20,7 @@ import torch
 from torch import Tensor
 
 from cbm_torch._compat import autograd, checkpoints, subclasses
-from cbm_torch._compat.modes import autograd_state, outside_modes
+from cbm_torch._compat.modes import autograd_state, is_tracing, outside_modes, unrecorded
 from cbm_torch._substitute import scope
 from cbm_torch._substitute.expression import history, lower
 from cbm_torch._substitute.expression.history import History
@@ -29,11 +38,12 @@ class State(NamedTuple):
     is_inference: bool
     is_grad_enabled: bool
     saving_hook: object
+    is_in_function: bool
 
     @staticmethod
     def now() -> "State":
         modes = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
-        return State(*modes, checkpoints.saving_hook())
+        return State(*modes, checkpoints.saving_hook(), autograd.is_in_function_forward())
 
 
 class Origin(NamedTuple):
@@ -41,7 +51,6 @@ class Origin(NamedTuple):
 
     site: Site
     size: int
-    noted_size: int = -1  # see `Site.note`
 
 
 class Result(Value):
@@ -49,7 +58,8 @@ class Result(Value):
 
     origin: Origin | None = None
     history: History | None = None
-    is_bypassed = False  # whether a gradient may reach it through its history, which so must stay
+    keeps_history = False
+    is_spent = False  # whether a kernel has used it without materialising it
     _was_seen = False  # whether the user held it when it was materialised
 
     def __init__(self, node: Node, state: State) -> None:
@@ -107,9 +117,10 @@ class Result(Value):
 
     def materialize(self, cause: str = "") -> Tensor:
         if self.node is not None:
-            is_inference, is_grad_enabled, hook = self.state
+            is_inference, is_grad_enabled, hook, _ = self.state
             modes = autograd_state(is_inference, is_grad_enabled)
-            with _lock, outside_modes(), modes, checkpoints.outside_unless(hook):
+            hidden = unrecorded() if is_tracing() else outside_modes()
+            with _lock, hidden, modes, checkpoints.outside_unless(hook):
                 self._evaluate(cause)
         return super().materialize()
 
@@ -121,8 +132,10 @@ class Result(Value):
     def answered(self, result: Any, by: str) -> Tensor:
         """Takes a result that a kernel has computed without the pending values below this one."""
         *skipped, _ = self._pending_values()
+        for value in skipped:
+            value.is_spent = True
         origins = [value.origin for value in skipped if value.origin]
-        for site, size, _ in origins:
+        for site, size in origins:
             site.backoff.gained(size)
         if origins and by:
             scope.note(origins[-1].site.name, by, answered=True)
@@ -143,9 +156,9 @@ class Result(Value):
     def _keep_histories(self) -> None:
         """An operand that was materialised meanwhile has a new `grad_fn`, so each links anew."""
         for value in self._pending_values():
-            if not value.is_bypassed:
+            if not value.keeps_history:
                 value.start_history()
-                value.is_bypassed = value is not self and value.history is not None
+                value.keeps_history = value is not self and value.history is not None
 
     def _evaluate(self, cause: str) -> None:
         if (node := self.node) is None:  # another thread came first
@@ -156,16 +169,16 @@ class Result(Value):
         if lazy is not None and first_history and subclasses.is_held(lazy):
             first_history.retain()  # native code may have linked to its `grad_fn`
             self._keep_histories()
-            self.is_bypassed = True
-        if self.is_bypassed:
-            tensor, is_whole = self._fill_placeholder(node, cause)
+            self.keeps_history = True
+        if self.keeps_history:
+            tensor, may_swap = self._fill_placeholder(node, cause)
         else:
-            tensor, is_whole = self._compute(node, cause), True
-        self.settle(lazy, tensor, is_whole)
+            tensor, may_swap = self._compute(node, cause), True
+        self.settle(lazy, tensor, may_swap)
 
     def settle(self, lazy: Any, tensor: Tensor, may_swap: bool = True) -> Tensor:
         """Gives it its values, and its lazy tensor too, which must no longer be bound."""
-        self.hold(tensor if lazy is None else lazy.become(tensor, may_swap, self.is_bypassed))
+        self.hold(tensor if lazy is None else lazy.become(tensor, may_swap, self.keeps_history))
         self.node = self.history = self.base = None
         self._was_seen = lazy is not None
         return self.tensor
@@ -173,11 +186,11 @@ class Result(Value):
     def _compute(self, node: Node, cause: str) -> Tensor:
         if (tensor := self.lowered()) is not None:
             return tensor
-        if self.origin is not None and not self.is_bypassed:
-            site, size, noted_size = self.origin
+        if self.origin is not None and not self.is_spent:
+            site, size = self.origin
             site.backoff.failed(size)
             if cause:
-                site.note(f"its messages go through {cause}", noted_size)
+                site.note(f"its messages go through {cause}")
         for operand in node.values:
             operand.materialize(cause)
         if self.history:
@@ -185,7 +198,7 @@ class Result(Value):
         return node.run_reference()
 
     def _fill_placeholder(self, node: Node, cause: str) -> tuple[Tensor, bool]:
-        """The tensor, and whether all of this result's gradient will pass through it."""
+        """The tensor, and whether it gets all of the lazy one's gradient, and so may replace it."""
         assert self.history is not None
         self.history.retain()
         if self.base is not None and self._is_aliased(self.base):

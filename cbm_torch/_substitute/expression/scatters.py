@@ -135,9 +135,14 @@ def _segment_coo(
 
 
 def _segment_csr(reduce: str, src: Tensor, indptr: Tensor, out: OptTensor) -> OptTensor:
-    if not (is_dense(indptr) and indptr.dtype == torch.int64 and indptr.dim() == 1 < len(indptr)):
+    if not (is_dense(indptr) and indptr.dtype == torch.int64 and indptr.dim() == 1):
         return None
-    if indptr[0] != 0 or indptr[-1] != len(src) or ((lengths := indptr.diff()) < 0).any():
+    if (
+        len(indptr) < 2
+        or indptr[0] != 0
+        or indptr[-1] != len(src)
+        or ((lengths := indptr.diff()) < 0).any()
+    ):
         return None
     return _segment_coo(reduce, src, torch.repeat_interleave(lengths), out, len(lengths))
 
@@ -235,7 +240,7 @@ def _deferred(target: Tensor, scatter: _Scatter, include_self: bool, in_place: b
     result = scatter.into(initial, include_self)
     if not in_place:
         return pending.defer(result)
-    if not subclasses.is_exclusive(target):
+    if not subclasses.is_exclusive(target) or target.is_inference() != result.state.is_inference:
         return None
     lazy = LazyTensor.of(result)
     if not subclasses.swap_tensors(target, lazy):

@@ -3,9 +3,9 @@
 import sys
 from types import FrameType
 
-from cbm_torch._compat import checkpoints, methods
+from cbm_torch._compat import autograd, checkpoints, methods
 from cbm_torch._compat.checks import DEFERRING
-from cbm_torch._substitute import scope, thresholds
+from cbm_torch._substitute import scope
 from cbm_torch._substitute.backoff import Backoff, state_of
 
 _FRAMES = 12  # that tell one site from another: enough to get from PyG's gather out of its layer
@@ -18,6 +18,7 @@ class Site:
     def __init__(self, name: str) -> None:
         self.name, self.backoff = name, Backoff()
         self.calls = 0
+        self.is_noted = False  # whether its last result was large enough to matter to the record
         self.is_exposed = False  # whether native code was ever called while its tensor was lazy
 
     @property
@@ -26,13 +27,13 @@ class Site:
         is_new = self.calls <= _GUARDED_CALLS
         return is_new or self.is_exposed or checkpoints.saving_hook() is not None
 
-    def note(self, reason: str, size: int) -> None:
-        """Tells the record why a gather was made after all, if it was large enough to matter."""
-        if size >= thresholds.MESSAGES.size:
+    def note(self, reason: str) -> None:
+        """Tells the record why a gather was made after all."""
+        if self.is_noted:
             scope.note(self.name, reason, answered=False)
 
 
-def deferring_site(width: int, size: int, noted_size: int = -1) -> Site | None:
+def deferring_site(width: int, size: int, is_noted: bool = False) -> Site | None:
     """The caller's site, unless it should not defer a result of this size."""
     frame: FrameType | None = scope.caller(outside=("cbm_torch._substitute.", "torch."))
     assert frame is not None
@@ -48,10 +49,13 @@ def deferring_site(width: int, size: int, noted_size: int = -1) -> Site | None:
         frame = frame.f_back
     owner, name = (sys, function) if module is None else (module, type(module).__name__)
     site = state_of(owner, (width, *path), lambda: Site(name))
+    site.is_noted = is_noted
     if not DEFERRING.passes():
-        site.note(str(DEFERRING.failure), noted_size)
+        site.note(str(DEFERRING.failure))
+    elif autograd.is_in_function_forward():
+        return None
     elif checkpoints.saving_hook() is None and site.backoff.skips(size):
-        site.note("its messages had to be made in earlier calls", noted_size)
+        site.note("its messages had to be made in earlier calls")
     else:
         site.calls += 1
         return site

@@ -190,8 +190,9 @@ ADD = Operation(
 )  # fmt: skip
 SUB = Operation("sub", 2, torch.sub, _broadcast, _binary("sub", Tensor.__sub__), is_linear=True)
 MUL = Operation(
-    "mul", 2, torch.mul, _scaled, _binary("mul", Tensor.__mul__, Tensor.__rmul__), commutes=True
-)
+    "mul", 2, torch.mul, _scaled, _binary("mul", Tensor.__mul__, Tensor.__rmul__),
+    is_bilinear=True, commutes=True,
+)  # fmt: skip
 DIV = Operation("div", 2, torch.div, _scaled, _binary("div", Tensor.__truediv__))
 NEG = Operation(
     "neg", 1, torch.neg, _same, _unary(torch.neg, Tensor.neg, Tensor.__neg__), is_linear=True
