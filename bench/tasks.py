@@ -10,23 +10,27 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor, nn
 from torch_geometric.datasets import Planetoid
 from torch_geometric.nn import (
+    CGConv,
     GATConv,
     GATv2Conv,
     GCNConv,
     HANConv,
     HGTConv,
+    ResGatedGraphConv,
     SAGEConv,
     TransformerConv,
 )
 from torch_geometric.utils import degree, to_torch_csr_tensor
 
-from bench import harness, models
+from bench import edge_models, harness, models
 
 Batch = tuple[tuple[Tensor, ...], Tensor]  # a model's arguments, and the labels
 DRAWN_FEATURES, DRAWN_CLASSES, GRAPHS_IN_A_BATCH = 128, 16, 128
+NEIGHBOURS, PAIRS_IN_A_BATCH = 20, 65_536
 
 
 class Variant(NamedTuple):
@@ -49,11 +53,27 @@ class Graph(NamedTuple):
     def sizes(self) -> tuple[int, int]:
         return self.x.shape[1], int(self.y.max()) + 1
 
+    @property
+    def pos(self) -> Tensor:
+        pos = torch.from_numpy(self.extras["pos"]).float() if "pos" in self.extras else self.x
+        return nn.functional.pad(pos, (0, 3 - pos.shape[1]))
+
     def adj_t(self, weight: Tensor | None = None) -> Tensor:
         return to_torch_csr_tensor(self.edge_index.flip(0), weight, len(self.x))
 
     def always(self, *graph: Tensor) -> Callable[[int], Batch]:
         return lambda _: ((self.x, *graph), self.y)
+
+
+def _nearest_neighbours(pos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points and edges: 20 for each point of a cloud, or all within each frame of a molecule."""
+    clouds = pos[None] if pos.ndim == 2 else pos[:GRAPHS_IN_A_BATCH]
+    size = clouds.shape[1]
+    ranks = list(range(2, min(size, NEIGHBOURS + 1) + 1))  # the first is the point itself
+    found = [KDTree(cloud).query(cloud, ranks)[1] + k * size for k, cloud in enumerate(clouds)]
+    sources = np.concatenate(found)
+    targets = np.arange(len(sources)).repeat(len(ranks))
+    return clouds.reshape(-1, 3), np.stack([sources.ravel(), targets])
 
 
 def load(name: str, features: int = DRAWN_FEATURES) -> Graph:
@@ -67,6 +87,9 @@ def load(name: str, features: int = DRAWN_FEATURES) -> Graph:
     arrays = dict(np.load(path)) if path.exists() else {}
     if "edge_index" in arrays:
         edges, nodes = arrays["edge_index"], int(arrays["num_nodes"])
+    elif "pos" in arrays:
+        arrays["pos"], edges = _nearest_neighbours(arrays["pos"])
+        nodes = len(arrays["pos"])
     else:
         matrix = harness.load(name)
         edges, nodes = np.stack(matrix.nonzero()), matrix.shape[0]
@@ -190,8 +213,74 @@ def relations(name: str, dropout: float) -> Task:
     return Task(Variant(model, g.always(g.edge_index, kinds.long())))
 
 
+def with_edge_features(
+    make: Callable[[int, int, float], nn.Module], name: str, dropout: float
+) -> Task:
+    g = load(name, features=64)
+    edge_attr = torch.randn(g.edge_index.shape[1], edge_models.EDGE_FEATURES)
+    return Task(Variant(partial(make, *g.sizes, dropout), g.always(g.edge_index, edge_attr)))
+
+
+def stack_of(layer: Callable[[], nn.Module]) -> Callable[[str, float], Task]:
+    return partial(with_edge_features, partial(edge_models.Stack, layer))
+
+
+def gated(name: str, dropout: float) -> Task:
+    g = load(name, features=64)
+    model = partial(edge_models.Stack, partial(ResGatedGraphConv, 64, 64), *g.sizes, dropout)
+    return Task(Variant(model, g.always(g.edge_index)))
+
+
+def point_cloud(name: str, dropout: float) -> Task:
+    g = load(name)
+    model = partial(edge_models.PointCloud, g.sizes[1], dropout)
+    return Task(Variant(model, g._replace(x=g.pos).always(g.edge_index)))
+
+
+def mesh(name: str, dropout: float) -> Task:
+    g = load(name)
+    model = partial(edge_models.MeshGraphNet, g.sizes[1])
+    return Task(Variant(model, g._replace(x=g.pos).always(g.edge_index)))
+
+
+def equivariant(name: str, dropout: float) -> Task:
+    g = load(name, features=16)
+    return Task(Variant(partial(edge_models.Egnn, *g.sizes), g.always(g.pos, g.edge_index)))
+
+
+def links(kind: str, name: str, dropout: float) -> Task:
+    """Each step draws links, and as many pairs at random."""
+    g = load(name)
+    count = min(PAIRS_IN_A_BATCH, g.edge_index.shape[1])
+
+    def batch(step: int) -> Batch:
+        draws = torch.Generator().manual_seed(step)
+        linked = g.edge_index[:, torch.randint(g.edge_index.shape[1], (count,), generator=draws)]
+        pairs = torch.cat([torch.randint(len(g.x), (2, count), generator=draws), linked], 1)
+        return (pairs,), torch.arange(2).repeat_interleave(count)
+
+    return Task(Variant(partial(edge_models.LinkDecoder, kind, len(g.x), dropout), batch))
+
+
+Steps = dict[str, tuple[Callable[[str, float], Task], tuple[str, ...]]]
+_SOCIAL = ("facebook", "amazon-photo")
+EDGE_VECTORS: Steps = {
+    "deeper-gcn": (partial(with_edge_features, edge_models.DeeperGcn), _SOCIAL),
+    "gated": (gated, _SOCIAL),
+    "crystal": (stack_of(partial(CGConv, 64, edge_models.EDGE_FEATURES, "mean")), _SOCIAL),
+    "edge-transformer": (
+        stack_of(partial(TransformerConv, 64, 16, 4, edge_dim=edge_models.EDGE_FEATURES)),
+        _SOCIAL,
+    ),
+    "point-cloud": (point_cloud, ("bunny",)),
+    "mesh": (mesh, ("airfoil",)),
+    "egnn": (equivariant, ("acac",)),
+    "link-dot": (partial(links, "dot"), ("lastfm",)),
+    "link-concat": (partial(links, "concat"), ("ca-HepPh",)),
+    "link-product": (partial(links, "product"), ("ogbl-ddi",)),
+}
 _LARGE = ("ca-AstroPh", "dblp-copapers", "amazon-photo")
-STEPS: dict[str, tuple[Callable[[str, float], Task], tuple[str, ...]]] = {
+STEPS: Steps = {
     "bag-of-words": (bag_of_words, ("cora", "citeseer", "coauthor-cs", "blogcatalog")),
     "ogb-gcn": (partial(ogb, partial(GCNConv, cached=True)), _LARGE),
     "ogb-sage": (partial(ogb, SAGEConv), _LARGE),
@@ -210,4 +299,5 @@ STEPS: dict[str, tuple[Callable[[str, float], Task], tuple[str, ...]]] = {
     "indexed-sage": (partial(own_layer, models.IndexedSage), ("ca-HepPh",)),
     "indexed-gat": (partial(attention, models.IndexedGat), ("cora", "squirrel")),
     "relations": (relations, ("wn18rr", "ca-AstroPh:6", "ca-AstroPh:200")),
+    **EDGE_VECTORS,
 }

@@ -48,17 +48,6 @@ SETTINGS = {
 }
 
 
-class Dropout(nn.Dropout):
-    """Draws a byte for each feature. torch's own, on a CPU, takes longer than the layers do."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not self.training or self.p == 0:
-            return x
-        words = torch.empty(x.numel() // 8 + 1, dtype=torch.int64).random_(-(2**63), None)
-        draws = words.view(torch.uint8)[: x.numel()].view(x.shape)
-        return x * (draws >= round(256 * self.p)).to(x.dtype).div_(1 - self.p)
-
-
 class GNN(nn.Module):
     def __init__(self, kind: str, inputs: int, settings: Settings) -> None:
         super().__init__()
@@ -69,7 +58,7 @@ class GNN(nn.Module):
         )
         norm = nn.BatchNorm1d if settings.batch_norm else nn.Identity
         self.norms = nn.ModuleList(norm(WIDTH) for _ in widths[2:])
-        self.dropout = Dropout(settings.dropout)
+        self.dropout = nn.Dropout(settings.dropout)
 
     def forward(self, x: Tensor, adj_t: Tensor) -> Tensor:
         for conv, norm in zip(self.convs, self.norms, strict=False):
@@ -107,8 +96,6 @@ class NodeTask(nn.Module):
 
 class LinkTask(nn.Module):
     BATCH = 65_536
-    # A batch's gradient is gathered in pieces that fit the cache, which changes only its speed.
-    PIECE = 2048
 
     def __init__(self, kind: str, settings: Settings, graph: Data, split: Any, judge: Any) -> None:
         super().__init__()
@@ -123,26 +110,22 @@ class LinkTask(nn.Module):
         self.predictor = nn.Sequential(
             nn.Linear(WIDTH, WIDTH),
             nn.ReLU(inplace=True),
-            Dropout(settings.dropout),
+            nn.Dropout(settings.dropout),
             nn.Linear(WIDTH, 1),
         )
+
+    def forward(self, h: Tensor, pairs: Tensor) -> Tensor:
+        return self.predictor(h[pairs[0]] * h[pairs[1]])[:, 0]
 
     def train_epoch(self, adj_t: Tensor, optimizer: torch.optim.Optimizer) -> float:
         total, count = 0.0, self.edges.shape[1]
         for batch in torch.randperm(count).split(self.BATCH):
             optimizer.zero_grad()
             h = self.gnn(self.embedding.weight, adj_t)
-            grad = torch.zeros_like(h)
-            for pairs, sign in [(self.edges[:, batch], 1), (self.non_edges(len(batch)), -1)]:
-                for piece in pairs.split(self.PIECE, 1):
-                    a, b = (h.detach().index_select(0, end) for end in piece)
-                    both = (a * b).requires_grad_()
-                    loss = -functional.logsigmoid(sign * self.predictor(both)).sum()
-                    (loss / len(batch)).backward()
-                    grad.index_add_(0, piece[0], b.mul_(both.grad))
-                    grad.index_add_(0, piece[1], a.mul_(both.grad))
-                    total += loss.item()
-            h.backward(grad)
+            linked, unlinked = self(h, self.edges[:, batch]), self(h, self.non_edges(len(batch)))
+            loss = -(functional.logsigmoid(linked) + functional.logsigmoid(-unlinked)).mean()
+            loss.backward()
+            total += loss.item() * len(batch)
             for part in (self.embedding, self.gnn, self.predictor):
                 nn.utils.clip_grad_norm_(part.parameters(), 1.0)
             optimizer.step()
@@ -159,8 +142,7 @@ class LinkTask(nn.Module):
         h = self.gnn(self.embedding.weight, adj_t)
 
         def predict(pairs: Any) -> Tensor:
-            pieces = torch.as_tensor(pairs).split(self.PIECE)
-            return torch.cat([self.predictor(h[p[:, 0]] * h[p[:, 1]])[:, 0] for p in pieces])
+            return torch.cat([self(h, part.T) for part in torch.as_tensor(pairs).split(self.BATCH)])
 
         found = [
             self.judge.eval(

@@ -87,7 +87,7 @@ def products(monkeypatch):
         return out
 
     monkeypatch.setattr(kernel, "run_directly", seen_if_answered)
-    for name in ("find_top", "spmm_heads", "attend"):
+    for name in ("find_top", "spmm_heads", "attend", "run_program"):
         run = getattr(ops, name)
         monkeypatch.setattr(ops, name, lambda *args, run=run: seen.append(args[0]) or run(*args))
     return seen

@@ -11,9 +11,13 @@ def name_of_call(func: object) -> str:
     return getattr(func, "__name__", "").partition(".")[0]  # an operator has its overload there
 
 
+def is_in_place(name: str) -> bool:
+    return name in _SETTERS or (name[-1:] == "_" and name[-2:] != "__")
+
+
 def written_by(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Sequence[object]:
     """The arguments that may be written to. Some may not be, and some may be no tensors."""
-    if name in _SETTERS or kwargs.get("inplace") or (name[-1:] == "_" and name[-2:] != "__"):
+    if is_in_place(name) or kwargs.get("inplace"):
         target = args[0] if args else list(kwargs.values())  # torch.nn.init names its arguments
     elif name.endswith(("batch_norm", "instance_norm")) or kwargs.get("max_norm") is not None:
         target = [*args[1:], *kwargs.values()]  # running statistics, or an embedding's rows

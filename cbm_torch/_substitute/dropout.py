@@ -13,8 +13,8 @@ from cbm_torch._ops.sparse_features import Nonzeros
 from cbm_torch._substitute import density
 from cbm_torch._substitute.expression import operands, pending
 from cbm_torch._substitute.expression.lazy import materialize, size_of_features
-from cbm_torch._substitute.expression.result import Origin, Result, State
-from cbm_torch._substitute.expression.sites import deferring_site
+from cbm_torch._substitute.expression.result import Result, State
+from cbm_torch._substitute.expression.sites import Origin, deferring_site
 from cbm_torch._substitute.expression.table import SPARSE_FEATURES
 from cbm_torch._substitute.scope import Answer, Decline, Handler, require
 from cbm_torch._substitute.thresholds import DROPOUT

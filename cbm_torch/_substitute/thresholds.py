@@ -40,10 +40,13 @@ SPARSE_PRODUCT = Threshold(2**19, per_edge=128)
 # Even a narrow gather may begin an attention, which takes a millisecond to record.
 GATHER = Threshold(7 * 2**19, per_edge=200, in_training=1.75)
 MESSAGES = Threshold(2**20, repays=128, per_edge=8, in_training=1.5)
+PROGRAM = Threshold(2**20, repays=128, per_edge=8, in_training=1.5)
 LAYER = Threshold(2**19, per_edge=8)
 NORMALIZING_LAYER = Threshold(2**18, per_edge=56)
 ATTENTION = Threshold(2**18, repays=128, per_edge=48)
 RELATIONS = Threshold(2**18, repays=128, per_edge=32)
+# The time that hoisting takes, in percent of what the model of its cost says.
+HOISTING = Threshold(100)
 # In rows or columns.
 DENSE_ROWS = Threshold(512)
 SPARSE_FEATURE_ROWS = Threshold(256)

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "kernels/panel.h"
+#include "kernels/program.h"
 
 namespace cbm {
 
@@ -148,6 +149,7 @@ struct TypedLoops {
   MaskLoops<T> masks;
   ColumnLoops<T> columns;
   DenseLoops<T> dense;
+  ProgramLoops<T> program;
 };
 
 // The Mersenne twister of Matsumoto and Nishimura, as torch's CPU generator runs it. The buffer

@@ -87,11 +87,11 @@ def test_edge_features_weights_and_hooks(kind, x, rng):
     record = compare(
         kind(6, 5, 2, edge_dim=3, dropout=0.3), x, edges, torch.randn(edges.shape[1], 3).double()
     )
-    assert ("by fused attention" in record) == (kind is not pyg.TransformerConv)
+    assert ("by a block program" if kind is pyg.TransformerConv else "by fused") in record
     layer = kind(6, 5, 2, dropout=0.3)
     assert "by fused attention" in compare(layer, x, edges, return_attention_weights=True)
     layer.register_message_forward_hook(lambda layer, inputs, out: out.tanh())
-    assert "its messages go through tanh" in compare(layer, x, edges)
+    assert "by a block program" in compare(layer, x, edges)
     assert "by fused attention" in compare(kind(6, 5, flow="target_to_source"), x, edges)
 
 

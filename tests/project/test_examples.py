@@ -37,6 +37,13 @@ def test_train_gin_matches_stock_pyg(tmp_path, rng):
     assert ours == pytest.approx(stock, abs=2e-3)
 
 
+def test_segment_points_matches_stock_pyg():
+    command = EXAMPLES / "segment_points.py", "--steps=3"
+    outputs = (run_python(*command, *more).stdout for more in ([], ["--stock"]))
+    ours, stock = (float(re.search(r"loss ([\d.]+)", output)[1]) for output in outputs)
+    assert ours == pytest.approx(stock, abs=2e-4)
+
+
 def test_rank_nodes():
     assert "PageRank: Valjean" in run_python(EXAMPLES / "rank_nodes.py").stdout
 

@@ -305,7 +305,7 @@ def test_a_write_that_cannot_be_seen_is_an_error(inputs):
         picked = x[edges[0]]
         double(x)
         with pytest.raises(RuntimeError, match="enabled=False"):
-            picked.sin()
+            picked.tolist()
 
 
 @pytest.mark.parametrize("ask", ["grad", "retain_grad", "hook", "backward"])

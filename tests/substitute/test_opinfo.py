@@ -137,13 +137,67 @@ def test_reductions_of_a_sparse_operand(dtype):
 GATHERS = ["index_select", "gather", "__getitem__", "nn.functional.embedding"]
 SCATTERS = ["index_add", "scatter_add", "scatter_reduce", "index_put"]
 ROW_WISE = [
-    *("add", "sub", "mul", "div", "neg", "exp", "nn.functional.leaky_relu", "clamp", "clamp_min"),
-    *("sum", "view", "reshape", "unsqueeze", "squeeze", "flatten", "__getitem__"),
+    "add",
+    "sub",
+    "mul",
+    "div",
+    "neg",
+    "exp",
+    "log",
+    "sqrt",
+    "rsqrt",
+    "reciprocal",
+    "square",
+    "abs",
+    "sin",
+    "cos",
+    "sigmoid",
+    "tanh",
+    "pow",
+    "clamp",
+    "clamp_min",
+    "clamp_max",
+    "sum",
+    "mean",
+    "norm",
+    "linalg.vector_norm",
+    "softmax",
+    "matmul",
+    "cat",
+    "stack",
+    "repeat",
+    "view",
+    "reshape",
+    "unsqueeze",
+    "squeeze",
+    "flatten",
+    "__getitem__",
+    "chunk",
+    "split",
+    "__rsub__",
+    "__rdiv__",
+]
+ROW_WISE += [
+    f"nn.functional.{name}"
+    for name in [
+        "relu",
+        "leaky_relu",
+        "prelu",
+        "elu",
+        "silu",
+        "gelu",
+        "softplus",
+        "layer_norm",
+        "batch_norm",
+        "linear",
+    ]
 ]
 
 
 def gathered(value):
     """The same numbers, as a lazy tensor."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(gathered, value))
     is_possible = isinstance(value, Tensor) and value.is_floating_point() and value.dim()
     return value.index_select(0, torch.arange(len(value))) if is_possible else value
 
@@ -154,7 +208,7 @@ def with_a_product(function, args, kwargs, change, seen):
 
     def whole(*inputs):
         out = program(*inputs)
-        seen.append(type(out) is lazy.LazyTensor)
+        seen.append(type(out[0] if type(out) is tuple and out else out) is lazy.LazyTensor)
         return out, torch.eye(2).to_sparse() @ torch.ones(2, 2)
 
     return whole, inputs
@@ -162,7 +216,9 @@ def with_a_product(function, args, kwargs, change, seen):
 
 @pytest.mark.parametrize("name", GATHERS + ROW_WISE)
 def test_what_is_recorded(name):
-    change = (lambda *args: args) if name in GATHERS else lambda *args: map(gathered, args)
+    def change(first, *rest):
+        return (first, *rest) if name in GATHERS else (gathered(first), *rest)
+
     found, seen = list(samples(name, torch.float64)), []
     x, index = torch.randn(5, 3, dtype=torch.float64, requires_grad=True), torch.tensor([4, 0, 4])
     found += {
@@ -170,14 +226,19 @@ def test_what_is_recorded(name):
         "clamp": [(torch.clamp, (x,), {"min": 0.1})],
         "clamp_min": [(torch.clamp_min, (x, 0.1), {})],
         "gather": [(torch.gather, (x, 0, index[:, None].repeat(1, 3)), {})],
+        "repeat": [(Tensor.repeat, (x[:, None], 1, 2, 1), {})],
+        "matmul": [(torch.matmul, (x[:, None], x[..., None] * x[:, None]), {})],
         "flatten": [(torch.flatten, (x[..., None], 1), {})],
     }.get(name, [])
-    assert_all_as_stock([with_a_product(*one, change, seen) for one in found], by="product")
+    cases = [with_a_product(*one, change, seen) for one in found]
+    if name in ("add", "sub", "mul", "div", "matmul"):
+        cases += [with_a_product(*one, lambda *args: gathered(args), seen) for one in found]
+    assert_all_as_stock(cases, by="product")
     assert any(seen)
 
 
 def test_every_row_of_the_table_is_sampled():
-    sampled = {name.rpartition(".")[2] for name in ROW_WISE} | {"detach"}  # which has no OpInfo
+    sampled = {name.rpartition(".")[2] for name in ROW_WISE} | {"detach", "slice"}
     assert {row.name for row in table.OPERATIONS if row.spellings} <= sampled
 
 

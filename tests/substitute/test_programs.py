@@ -215,7 +215,26 @@ ON_EDGES = {
         m, softmax(by_heads(n * h[o.edges[1]]).sum(-1), o)
     ),
     "softmax": lambda m, n, h, o: m * softmax(n, o),
-    "an unknown call": lambda m, n, h, o: m.sin(),
+    "linear": lambda m, n, h, o: functional.linear(m, o.weight, o.vector) / 3,
+    "linear of both": lambda m, n, h, o: (
+        torch.cat([m, n], 1) @ torch.cat([o.weight, o.weight.T]) / 4
+    ),
+    "linear by head": lambda m, n, h, o: functional.linear(by_heads(m), o.weight[:4, :4]).flatten(
+        1
+    ),
+    "gate": lambda m, n, h, o: m * torch.sigmoid(n) + (1 - n.tanh()),
+    "activations": lambda m, n, h, o: functional.silu(m) - functional.softplus(functional.gelu(n)),
+    "relu": lambda m, n, h, o: m.relu(),
+    "halves": lambda m, n, h, o: torch.cat([m[:, 4:], n.split(4, -1)[0]], -1),
+    "a head": lambda m, n, h, o: torch.stack([by_heads(m)[:, 1], by_heads(n).mean(1)], 2).flatten(
+        1
+    ),
+    "length": lambda m, n, h, o: m / (n.norm(dim=1, keepdim=True) + 1) ** 1.5,
+    "layer_norm": lambda m, n, h, o: functional.layer_norm(m, (WIDTH,), o.vector, eps=0.1),
+    "batch_norm": lambda m, n, h, o: functional.batch_norm(m, None, None, training=True, eps=0.1),
+    "over features": lambda m, n, h, o: by_heads(m).softmax(1).flatten(1),
+    "in place": lambda m, n, h, o: m.neg().add_(n).mul_(0.5),
+    "an unknown call": lambda m, n, h, o: m.atan(),
     "an earlier one is read": after(lambda m, n, h: n.amax()),
     "an earlier one changes": after(lambda m, n, h: n.mul_(2)),
     "the nodes change": after(lambda m, n, h: h.add_(1)),
@@ -228,7 +247,7 @@ class Expression:
 
     def __init__(self, seed):
         draws = random.Random(seed)
-        names = [*ON_EDGES, *REDUCTIONS, *["weight", "attention", "sum of rows"] * 3]
+        names = [*ON_EDGES, *REDUCTIONS, *["weight", "attention", "sum of rows"] * 4]
         self.seed, self.names = seed, [*draws.choices(names, k=draws.randint(0, 5)), "sum of rows"]
         self.earlier = [draws.randrange(place + 1) for place in range(len(self.names))]
         self.kept = draws.sample(range(len(self.names)), draws.randint(0, 1))

@@ -80,24 +80,26 @@ RECOGNISED = {
     "the target's": lambda x_j, x_i, w: x_i * w,
     "asks its shape": lambda x_j, x_i, w: x_j.view(x_j.size(0), x_j.shape[1]) * w.to(x_j.dtype),
 }
-OTHERS = {
+VECTORS = {
     "relu": lambda x_j, x_i, w: (w * x_j).relu(),
     "difference": lambda x_j, x_i, w: x_j - x_i,
     "square": lambda x_j, x_i, w: x_j * x_j,
     "for each feature": lambda x_j, x_i, w: x_j * torch.arange(6),
     "in place": lambda x_j, x_i, w: x_j.add_(1),
-    "shuffled": lambda x_j, x_i, w: x_j.flip(0),
     "divides by it": lambda x_j, x_i, w: w / x_j,
     "dropout": lambda x_j, x_i, w: torch.nn.functional.dropout(x_j),
+    "changes its weight": changes_its_weight,
+    "times its own view": lambda x_j, x_i, w: x_j * x_j.view(-1, 6),
+}
+OTHERS = {
+    "shuffled": lambda x_j, x_i, w: x_j.flip(0),
     "custom Function": lambda x_j, x_i, w: Doubled.apply(w * x_j),
     "TorchScript": lambda x_j, x_i, w: torchscript().script(scripted_square)(w * x_j),
     "checkpoint": lambda x_j, x_i, w: checkpoint(torch.sin, x_j, use_reentrant=False),
-    "changes its weight": changes_its_weight,
     "no_grad": under_no_grad,
     "writes through a view": writes_through_a_view,
     "writes under a view": writes_under_a_view,
     "writes before a Function": writes_before_a_function,
-    "times its own view": lambda x_j, x_i, w: x_j * x_j.view(-1, 6),
 }
 
 
@@ -138,6 +140,13 @@ def test_messages_that_are_a_product(name, flow, aggr, inputs, products):
     x, edges, weight = inputs
     leaves = x.requires_grad_(), edges, weight.requires_grad_()
     assert_as_stock(Layer(RECOGNISED[name], aggr, flow=flow), *leaves, by="product")
+
+
+@pytest.mark.parametrize("aggr", ["sum", "max"])
+@pytest.mark.parametrize("name", VECTORS)
+def test_messages_with_a_vector_for_each_edge(name, aggr, inputs, products):
+    assert "declined" not in compare(Layer(VECTORS[name], aggr), *inputs)
+    assert products
 
 
 @pytest.mark.parametrize("aggr", ["sum", "max"])

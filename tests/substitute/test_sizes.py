@@ -164,7 +164,7 @@ def test_both_runs_of_a_checkpoint_take_one_path():
 
 
 def test_messages_that_always_had_to_be_made_are_no_longer_deferred():
-    conv, x, edges = pyg.GENConv(64, 64), torch.randn(50, 64), torch.randint(50, (2, 20_000))
+    conv, x, edges = pyg.SimpleConv("mul"), torch.rand(50, 64), torch.randint(50, (2, 20_000))
     expected = conv(x, edges)
     with cbm.accelerated() as run:
         for _ in range(8):

@@ -36,7 +36,7 @@ def _maybe_detached(pattern: Pattern) -> Pattern:
 
 
 def _maybe_with_eps(pattern: Pattern) -> Pattern:
-    clamped = Call(table.CLAMP_MIN, pattern, name="clamp")
+    clamped = Call(table.CLAMP, pattern, name="clamp")
     return Either(pattern, Call(ADD, pattern, "eps"), clamped)
 
 
@@ -130,8 +130,10 @@ def _is_attention(match: Match, heads: int) -> bool:
 
 def _eps(match: Match) -> Any:
     """What keeps the denominator from zero. With a shift by the maximum, that is at least 1."""
-    floor = 0 if match.clamp is None else match.clamp.node.options[0]
-    return floor if match.eps is None else match.eps if floor == 0 else None
+    if match.clamp is None:
+        return match.eps or 0
+    floor, ceiling = match.clamp.node.options
+    return floor if match.eps is ceiling is None else None
 
 
 def _is_shifted_by_maximum(match: Match) -> bool:

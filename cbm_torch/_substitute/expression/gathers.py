@@ -1,4 +1,4 @@
-"""The ways to pick rows by an index. A large one starts an expression."""
+"""The calls that start an expression: above all, the ways to pick many rows by an index."""
 
 import math
 from collections.abc import Callable
@@ -10,15 +10,17 @@ from torch.nn import functional
 
 from cbm_torch._compat import mode_stack, subclasses
 from cbm_torch._compat.modes import is_dense
-from cbm_torch._core.types import DTYPES, OptTensor
+from cbm_torch._core.types import DTYPES, FULL_DTYPES, OptTensor
 from cbm_torch._substitute import thresholds
-from cbm_torch._substitute.expression import operands, pending, table
+from cbm_torch._substitute.expression import operands, pending, spellings, table
 from cbm_torch._substitute.expression.lazy import materialize, size_of_features
-from cbm_torch._substitute.expression.node import Value
-from cbm_torch._substitute.expression.result import Origin, Result, State
-from cbm_torch._substitute.expression.sites import deferring_site
+from cbm_torch._substitute.expression.node import Meta, Node, Value
+from cbm_torch._substitute.expression.result import Result, State
+from cbm_torch._substitute.expression.sites import Origin, deferring_site
 from cbm_torch._substitute.scope import Answer, Handler
 from cbm_torch._substitute.thresholds import GATHER, MESSAGES
+
+_MOST_EDGE_FEATURES, _WIDENING = 32, 4
 
 # Spellings. Their parameters have torch's names, so that keywords work.
 
@@ -32,7 +34,7 @@ def index_select(input: Tensor, dim: object, index: object) -> OptTensor:
 def getitem(input: Tensor, key: object) -> OptTensor:
     """x[i], x[i, :] and x[i, ...]."""
     index, *rest = key if type(key) is tuple and key else (key,)
-    is_whole = len(rest) < input.dim() and all(map(table.is_full_slice, rest))
+    is_whole = len(rest) < input.dim() and all(map(spellings.is_full_slice, rest))
     if not (is_whole or (len(rest) == 1 and rest[0] is Ellipsis and input.dim())):
         return None
     # Unlike the other spellings, this one follows the layout of its operand.
@@ -67,7 +69,7 @@ def embedding(
 
 def repeat(input: Tensor, *sizes: Any) -> OptTensor:
     """Some programs repeat an index along the features, which costs more than their messages."""
-    times = table.sizes_of(*sizes)
+    times = spellings.sizes_of(*sizes)
     if not (is_dense(input) and input.is_contiguous() and len(times) == input.dim() > 1):
         return None
     if not all(type(one) is int and one > 0 for one in times) or times[0] != 1:
@@ -81,6 +83,31 @@ def repeat(input: Tensor, *sizes: Any) -> OptTensor:
     if (index := operands.leaf_of(input, state)) is None:
         return None
     result = Result.of(table.REPEATED_INDEX, (index,), ((len(input), *times[1:]),), state)
+    result.origin = Origin(site, size)
+    return pending.defer(result)
+
+
+def linear(input: Tensor, weight: Tensor, bias: OptTensor = None) -> OptTensor:
+    """Edge features that are widened may be added to messages, and then need no memory."""
+    given = [input, weight] if bias is None else [input, weight, bias]
+    if not (
+        all(map(is_dense, given)) and input.dim() == weight.dim() == 2
+    ) or torch.is_autocast_enabled("cpu"):
+        return None
+    (rows, depth), width, state = input.shape, len(weight), State.now()
+    expected = [(rows, depth), (width, depth), (width,)]
+    if any(
+        (one.shape, one.dtype) != (shape, input.dtype)
+        for one, shape in zip(given, expected, strict=False)
+    ):
+        return None
+    size = GATHER.measure(rows, width)
+    if input.dtype not in FULL_DTYPES or (site := deferring_site(width, size)) is None:
+        return None
+    values: Any = tuple(operands.leaf_of(one, state) for one in given)
+    if None in values:
+        return None
+    result = Result(Node(table.LINEAR, values, (), Meta((rows, width), input.dtype, 0)), state)
     result.origin = Origin(site, size)
     return pending.defer(result)
 
@@ -149,6 +176,16 @@ def _size_of_embedding(index: object = None, weight: object = None, *_: object) 
     return _size(weight, 0, index)
 
 
+def _size_of_linear(input: Any = None, weight: Any = None, *_: object) -> int:
+    if not (thresholds.elements(input) and is_dense(weight) and weight.dim() == 2):
+        return -1
+    width, depth = weight.shape
+    is_widening = 0 < depth <= _MOST_EDGE_FEATURES and width >= max(
+        _WIDENING * depth, _MOST_EDGE_FEATURES
+    )
+    return GATHER.measure(input.numel() // depth, width) if is_widening else -1
+
+
 def _size_of_repeat(index: Tensor, *_: object) -> int:
     is_index = type(index) is Tensor and index.dtype is torch.int64
     return GATHER.size if is_index else -1
@@ -172,5 +209,6 @@ _SPELLINGS: list[tuple[list[object], Callable[..., OptTensor], Callable[..., int
 RULES = {function: rule for functions, rule, _ in _SPELLINGS for function in functions}
 SUBSTITUTIONS = {
     **{f: _handler(rule, size) for functions, rule, size in _SPELLINGS for f in functions},
+    functional.linear: _handler(linear, _size_of_linear),
     Tensor.repeat: _handler(repeat, _size_of_repeat),
 }

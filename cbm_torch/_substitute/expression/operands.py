@@ -33,14 +33,18 @@ def call_if_fits(rule: Callable[..., T], args: Sequence[Any], kwargs: dict[str, 
         return None
 
 
-def operand_of(argument: object, ndim: int, state: State) -> Value | float | None:
+def operand_of(argument: object, ndim: int, state: State, any_layout: bool) -> Value | float | None:
     """For a row-wise operation whose result has `ndim` axes."""
     if type(argument) is float or (type(argument) is int and abs(argument) < _LARGEST_INTEGER):
         return argument
-    if (result := pending_result(argument)) is not None and len(result.meta.shape) == ndim:
+    if (result := pending_result(argument)) is not None and len(result.meta.shape) >= ndim:
         return extensible(argument, state)
     tensor = materialize(argument)
-    return leaf_of(tensor, state) if is_dense(tensor) and is_row_major(tensor) else None
+    return (
+        leaf_of(tensor, state)
+        if is_dense(tensor) and (any_layout or is_row_major(tensor))
+        else None
+    )
 
 
 def extensible(argument: object, state: State) -> Result | None:

@@ -101,7 +101,9 @@ def _match(pattern: Pattern, structure: Structure, place: int, bound: Places) ->
     elif isinstance(pattern, Either):
         for choice in pattern.choices:
             yield from _match(choice, structure, place, bound)
-    elif structure[place][0] is pattern.operation:
+    elif structure[place][0] is pattern.operation and len(structure[place][1]) == len(
+        pattern.operands
+    ):
         operands = structure[place][1]
         for order in [operands, operands[::-1]] if pattern.operation.commutes else [operands]:
             found = list(_match(pattern.name, structure, place, bound)) if pattern.name else [bound]

@@ -38,6 +38,27 @@ def defer(result: Result, tensor: LazyTensor | None = None) -> LazyTensor:
     return tensor
 
 
+def may_redefine(tensor: Any) -> bool:
+    """Whether nothing else can see the memory that a lazy tensor stands for."""
+    old = tensor.result
+    is_viewed = any(other.base is old for other in list(current.pending.values()))
+    return not (old.node.operation.is_view or is_viewed or subclasses.is_held(tensor, 1))
+
+
+def redefine(tensor: Any, result: Result) -> LazyTensor | None:
+    """Makes a lazy tensor stand for another result, as a call in place does. None if it cannot."""
+    old = tensor.result
+    if old.meta[:2] != result.meta[:2] or not may_redefine(tensor):
+        return None
+    new, own = LazyTensor.of(result), dict(vars(tensor))
+    old.unbind()
+    if not subclasses.swap_tensors(tensor, new):
+        old.bind(tensor)
+        return None
+    vars(tensor).update(own)
+    return defer(result, tensor)
+
+
 def before_call(func: Callable[..., object], args: Sequence[Any], kwargs: dict[str, Any]) -> None:
     """For each call that is not recorded, while any tensor is lazy."""
     current.calls_pending += 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -10,10 +11,25 @@ from torch.nn import functional
 
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.checks import DROPOUT_MASKS
-from cbm_torch._compat.modes import is_dispatch_watched, is_eager, outside_modes
+from cbm_torch._compat.modes import (
+    is_dense,
+    is_dispatch_watched,
+    is_eager,
+    may_overwrite,
+    outside_modes,
+)
+from cbm_torch._compat.writes import is_in_place, name_of_call
 from cbm_torch._core.types import FULL_DTYPES, OptTensor
 from cbm_torch._ops.dropout import draw_mask, scale_of
-from cbm_torch._substitute.expression import gathers, pending, scatters, table
+from cbm_torch._substitute.expression import (
+    blocks,
+    gathers,
+    pending,
+    scatters,
+    shapes,
+    spellings,
+    table,
+)
 from cbm_torch._substitute.expression.lazy import LazyTensor, pending_result
 from cbm_torch._substitute.expression.node import Node, Operation, Parser, Value
 from cbm_torch._substitute.expression.operands import call_if_fits, extensible, operand_of
@@ -27,6 +43,8 @@ RULES: dict[object, list[Callable[..., object]]] = {}
 def answer(key: object, args: Sequence[Any], kwargs: dict[str, Any]) -> object:
     """The result of a call that is among the `RULES`, or None if it needs real tensors."""
     given = (*args, *kwargs.values()) if kwargs else args
+    if given and type(given[0]) in (list, tuple):  # as for `cat`
+        given = given[0]
     if LazyTensor not in map(type, given) or not is_eager() or is_dispatch_watched():
         return None
     with outside_modes():
@@ -36,17 +54,100 @@ def answer(key: object, args: Sequence[Any], kwargs: dict[str, Any]) -> object:
     return None
 
 
-def _row_wise(operation: Operation, parse: Parser, /, *args: Any, **kwargs: Any) -> OptTensor:
-    if (arguments := call_if_fits(parse, args, kwargs)) is None:
+def _row_wise(
+    operation: Operation, parse: Parser, in_place: bool, /, *args: Any, **kwargs: Any
+) -> OptTensor:
+    in_place = kwargs.pop("inplace", False) or in_place
+    arguments = call_if_fits(parse, args, kwargs)
+    if arguments is None or (in_place and not (args and pending_result(args[0]))):
         return None
-    state, count = State.now(), operation.num_operands
-    ndim = max((one.dim() for one in arguments[:count] if isinstance(one, Tensor)), default=0)
-    operands: Any = tuple(operand_of(one, ndim, state) for one in arguments[:count])
+    if (result := _recorded(operation, arguments)) is None:
+        return None
+    return pending.redefine(args[0], result) if in_place else pending.defer(result)
+
+
+def _recorded(operation: Operation, arguments: tuple[Any, ...]) -> Result | None:
+    state, count = State.now(), len(arguments) - operation.num_options
+    given, options = arguments[:count], arguments[count:]
+    ndim = max((one.dim() for one in given if isinstance(one, Tensor)), default=0)
+    is_weight = operation is table.LINEAR  # whose layout does not show in the result's
+    operands: Any = tuple(operand_of(one, ndim, state, is_weight) for one in given)
     if None in operands or not any(isinstance(one, Value) and one.node for one in operands):
         return None
-    if (meta := operation.meta(*operands, *arguments[count:])) is None:
+    meta = operation.meta(*operands, *options)
+    return None if meta is None else Result(Node(operation, operands, options, meta), state)
+
+
+def _split(input: Tensor, sizes: list[int], dim: object) -> tuple[Tensor, ...] | None:
+    starts = accumulate(sizes, initial=0)
+    parts = [
+        _recorded(table.SLICE, (input, dim, *ends)) for ends in zip(starts, sizes, strict=False)
+    ]
+    return tuple(pending.defer(part) for part in parts if part) if all(parts) else None
+
+
+def _split_by_size(
+    input: Tensor, split_size_or_sections: Any, dim: object = 0
+) -> tuple[Tensor, ...] | None:
+    x, sizes = pending_result(input), split_size_or_sections
+    if x is None or (axis := shapes.feature_axis(x, dim)) is None:
         return None
-    return pending.defer(Result(Node(operation, operands, arguments[count:], meta), state))
+    total = x.meta.shape[axis]
+    if type(sizes) is int and sizes > 0:
+        sizes = [min(sizes, total - start) for start in range(0, total, sizes)]
+    fits = isinstance(sizes, list | tuple) and all(type(size) is int and size > 0 for size in sizes)
+    return _split(input, sizes, axis) if fits and sum(sizes) == total and len(sizes) < 16 else None
+
+
+def _chunk(input: Tensor, chunks: object, dim: object = 0) -> tuple[Tensor, ...] | None:
+    x = pending_result(input)
+    if x is None or (axis := shapes.feature_axis(x, dim)) is None or type(chunks) is not int:
+        return None
+    return _split_by_size(input, -(-x.meta.shape[axis] // chunks), axis) if chunks > 0 else None
+
+
+def _batch_norm(
+    input: Tensor,
+    running_mean: Any,
+    running_var: Any,
+    weight: Any = None,
+    bias: Any = None,
+    training: object = False,
+    momentum: object = 0.1,
+    eps: object = 1e-5,
+) -> OptTensor:
+    """In training its statistics are taken at once, since the running ones must change now."""
+    x, running = extensible(input, State.now()), (running_mean, running_var)
+    if x is None or len(x.meta.shape) != 2 or x.meta.rows < 2 or (weight is None) != (bias is None):
+        return None
+    is_tracked = running_mean is not None or running_var is not None or not training
+    vectors = [*(running if is_tracked else ()), *(() if weight is None else (weight, bias))]
+    if not all(
+        is_dense(v) and (v.shape, v.dtype) == (input.shape[1:], input.dtype) for v in vectors
+    ):
+        return None
+    if not (type(momentum) is type(eps) is float and eps > 0) or torch.is_autocast_enabled("cpu"):
+        return None
+    if is_tracked and any(v.requires_grad or (training and not may_overwrite(v)) for v in running):
+        return None
+    if not training:
+        scale = (running_var + eps).rsqrt() * (1 if weight is None else weight)
+        steps = [(table.SUB, running_mean.clone()), (table.MUL, scale), (table.ADD, bias)]
+        for operation, vector in steps[: 2 if bias is None else 3]:
+            if (result := _recorded(operation, (input, vector))) is None:
+                return None
+            input = pending.defer(result)
+        return input
+    result = _recorded(table.BATCH_NORM, (input, *vectors[2 * is_tracked :], eps))
+    if result is None or not blocks.prepare(x):
+        return None
+    mean, variance = blocks.statistics(x)
+    if is_tracked:
+        unbiased = variance.detach() * (x.meta.rows / (x.meta.rows - 1))
+        for kept, found in zip(running, (mean.detach(), unbiased), strict=True):
+            pending.before_write(kept)
+            kept.mul_(1 - momentum).add_(found, alpha=momentum)
+    return pending.defer(result)
 
 
 def _dropout(
@@ -58,10 +159,16 @@ def _dropout(
     if not (p and training):
         return input
     x = extensible(input, State.now())
-    if x is None or inplace or x.meta.dtype not in FULL_DTYPES or not DROPOUT_MASKS.passes():
+    if (
+        x is None
+        or (inplace and not pending.may_redefine(input))
+        or x.meta.dtype not in FULL_DTYPES
+        or not DROPOUT_MASKS.passes()
+    ):
         return None
     mask = draw_mask(input.numel(), p), scale_of(p, x.meta.dtype)
-    return pending.defer(Result(Node(table.DROPOUT, (x,), mask, x.meta), x.state))
+    result = Result(Node(table.DROPOUT, (x,), mask, x.meta), x.state)
+    return pending.redefine(input, result) if inplace else pending.defer(result)
 
 
 def _query(func: Any, input: Tensor, /, *args: Any, **kwargs: Any) -> object:
@@ -73,6 +180,11 @@ def _itself(input: Tensor, dtype: object = None) -> OptTensor:
     """For a conversion that has nothing to do."""
     result = pending_result(input)
     return input if result and (dtype is None or dtype is result.meta.dtype) else None
+
+
+def _contiguous(input: Tensor) -> OptTensor:
+    result = pending_result(input)
+    return input if result and result.is_contiguous else None
 
 
 def _to(input: Tensor, other: object) -> OptTensor:
@@ -87,7 +199,7 @@ def _new(method: Callable[..., Tensor], input: Tensor, /, *args: Any, **kwargs: 
 
 def _new_zeros(input: Tensor, *sizes: Any) -> OptTensor:
     """Zeros with as many axes are likely to be scattered into, and then need no memory."""
-    shape = table.sizes_of(*sizes)
+    shape = spellings.sizes_of(*sizes)
     if len(shape) != input.dim() or not all(type(size) is int and size > 0 for size in shape):
         return None
     return pending.defer(scatters.zeros(shape, input.dtype, State.now()))
@@ -106,14 +218,19 @@ def _add_rules(rules: dict[Any, Any]) -> None:
 
 
 for _operation in table.OPERATIONS:
-    _add_rules({f: partial(_row_wise, _operation, p) for f, p in _operation.spellings.items()})
+    for _function, _parse in _operation.spellings.items():
+        _in_place = is_in_place(name_of_call(_function))
+        _add_rules({_function: partial(_row_wise, _operation, _parse, _in_place)})
 _add_rules({query: partial(_query, query) for query in subclasses.METADATA_QUERIES})
 _add_rules(gathers.RULES)
 _add_rules(scatters.RULES)
 _add_rules(
     {
         functional.dropout: _dropout,
-        Tensor.contiguous: lambda input: _itself(input),
+        functional.batch_norm: _batch_norm,
+        **dict.fromkeys([torch.chunk, Tensor.chunk], _chunk),
+        **dict.fromkeys([torch.split, Tensor.split], _split_by_size),
+        Tensor.contiguous: _contiguous,
         Tensor.float: lambda input: _itself(input, torch.float32),
         Tensor.to: _to,
         Tensor.type_as: _to,

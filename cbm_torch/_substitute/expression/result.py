@@ -13,6 +13,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,7 +26,6 @@ from cbm_torch._substitute import scope
 from cbm_torch._substitute.expression import history, lower
 from cbm_torch._substitute.expression.history import History
 from cbm_torch._substitute.expression.node import Node, Operation, Value
-from cbm_torch._substitute.expression.sites import Site
 from cbm_torch._substitute.scope import current
 
 _lock = threading.RLock()  # a lazy tensor may be handed to other threads
@@ -46,27 +46,17 @@ class State(NamedTuple):
         return State(*modes, checkpoints.saving_hook(), autograd.is_in_function_forward())
 
 
-class Origin(NamedTuple):
-    """Where an expression began, and how much deferring it there could save."""
-
-    site: Site
-    size: int
-
-
 class Result(Value):
     """The user holds its lazy tensor, which holds it. Later nodes hold it, but not that tensor."""
 
-    origin: Origin | None = None
     history: History | None = None
+    is_bound = False  # whether it ever had a lazy tensor
     keeps_history = False
-    is_spent = False  # whether a kernel has used it without materialising it
     _was_seen = False  # whether the user held it when it was materialised
 
     def __init__(self, node: Node, state: State) -> None:
-        self.node, self.meta, self.state = node, node.meta, state
-        operands = [value for value in node.values if value.node]
-        self.depth = 1 + max((value.depth for value in operands), default=0)
-        self.size = 1 + sum(value.size for value in operands)
+        self.start(node)
+        self.state = state
         # The result whose memory it is a view of.
         self.base: Result | None = None
         if node.operation.is_view and isinstance(viewed := node.operands[0], Result):
@@ -85,10 +75,19 @@ class Result(Value):
         assert meta is not None
         return Result(Node(operation, operands, options, meta), state)
 
+    @property
+    def is_held(self) -> bool:
+        return self.lazy() is not None
+
+    def forget_history(self) -> None:
+        if self.history is not None and self.keeps_history:
+            self.history.retain()
+        self.keeps_history = False
+
     def bind(self, lazy: Any) -> None:
         """Makes this what the lazy tensor stands for, and lists it as pending while that lives."""
         pending, key = current.pending, id(self)
-        lazy.result, lazy.bypassed_by = self, []
+        lazy.result, lazy.bypassed_by, self.is_bound = self, [], True
         self.lazy = weakref.ref(lazy, lambda _: pending.pop(key, None))
         self._unlist = partial(pending.pop, key, None)
         pending[key] = self
@@ -126,12 +125,17 @@ class Result(Value):
 
     def lowered(self) -> Tensor | None:
         """Its values from a kernel, or None if no rewrite applies."""
-        answer = lower.rewrite(self)
+        # A tensor that is only reached through `detach` must not make the result need a gradient.
+        is_constant = torch.is_grad_enabled() and not self._needs_gradient()
+        with autograd_state(False, grad=False) if is_constant else nullcontext():
+            # A history needs each value that a program would skip.
+            answer = lower.rewrite(self, may_run_program=not self.keeps_history)
         return None if answer is None else self.answered(*answer)
 
     def answered(self, result: Any, by: str) -> Tensor:
         """Takes a result that a kernel has computed without the pending values below this one."""
         *skipped, _ = self._pending_values()
+        current.calls_pending = 0
         for value in skipped:
             value.is_spent = True
         origins = [value.origin for value in skipped if value.origin]
@@ -150,6 +154,16 @@ class Result(Value):
         references = [weakref.ref(value) for value in skipped]
         return history.bypass(result, self.history, partial(_is_any_observed, references))
 
+    def _needs_gradient(self) -> bool:
+        """A scatter has no history until it is lowered, and nor has a value that lowering made."""
+        inputs = self.node.values if self.node else ()
+        return any(
+            one._needs_gradient()
+            if isinstance(one, Result) and one.node and not one.is_bound
+            else one.autograd_input() is not None
+            for one in inputs
+        )
+
     def _pending_values(self) -> "list[Result]":
         return [value for value in self.walk() if isinstance(value, Result) and value.node]
 
@@ -165,6 +179,8 @@ class Result(Value):
             return
         if (lazy := self.lazy()) is not None:
             self.unbind()
+            if self.is_spent:
+                self.remember_to_keep()
         first_history = self.history
         if lazy is not None and first_history and subclasses.is_held(lazy):
             first_history.retain()  # native code may have linked to its `grad_fn`
@@ -180,6 +196,7 @@ class Result(Value):
         """Gives it its values, and its lazy tensor too, which must no longer be bound."""
         self.hold(tensor if lazy is None else lazy.become(tensor, may_swap, self.keeps_history))
         self.node = self.history = self.base = None
+        self.memo.clear()
         self._was_seen = lazy is not None
         return self.tensor
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import is_dense, may_overwrite
 from cbm_torch._core.types import OptTensor
-from cbm_torch._substitute.expression import operands, pending, product, table
+from cbm_torch._substitute.expression import operands, pending, product, shapes, table
 from cbm_torch._substitute.expression.lazy import LazyTensor, materialize
 from cbm_torch._substitute.expression.node import Index, Operation, Value
 from cbm_torch._substitute.expression.patterns import without_reshapes
@@ -40,17 +40,14 @@ class _Scatter(NamedTuple):
         return Result.of(self.operation, own, (self.dim, include_self), state)
 
     @property
-    def sums_exponentials(self) -> bool:
+    def may_be_in_softmax(self) -> bool:
+        """Such a scatter is recorded, so that a later one can lower the whole attention."""
         terms = without_reshapes(self.source)
         node = terms.node if isinstance(terms, Value) else None
-        return (
-            self.operation is table.SCATTER_SUM and node is not None and node.operation is table.EXP
-        )
-
-    @property
-    def may_be_in_softmax(self) -> bool:
-        """Such a scatter is recorded, since only a later one can be lowered."""
-        return self.operation is table.SCATTER_MAX or self.sums_exponentials
+        if self.operation is table.SCATTER_SUM:
+            return node is not None and node.operation is table.EXP
+        is_gathered = node is not None and node.operation is table.GATHER
+        return self.operation is table.SCATTER_MAX and not is_gathered
 
 
 def zeros(shape: tuple[int, ...], dtype: torch.dtype, state: State) -> Result:
@@ -64,7 +61,11 @@ def index_add(
     in_place: bool, /, input: Tensor, dim: int, index: Tensor, source: Tensor, *, alpha: float = 1
 ) -> OptTensor:
     scatter = _checked(source, dim, index, input.shape, "sum")
-    if scatter is None or type(alpha) not in (int, float) or not abs(alpha) <= table.LARGEST_OPTION:
+    if (
+        scatter is None
+        or type(alpha) not in (int, float)
+        or not abs(alpha) <= shapes.LARGEST_OPTION
+    ):
         return None
     if alpha != 1:
         scaled = Result.of(table.MUL, (scatter.source, alpha), (), scatter.source.state)
@@ -190,10 +191,8 @@ def _answer(target: Any, scatter: _Scatter | None, include_self: bool, in_place:
         pending.before_write(target)
     if scatter.source.node is None:
         return None
-    out = _lowered(target, scatter, include_self, in_place)
-    if out is None and scatter.may_be_in_softmax:
-        return _deferred(target, scatter, include_self, in_place)
-    return out
+    out = _deferred(target, scatter, include_self, in_place) if scatter.may_be_in_softmax else None
+    return _lowered(target, scatter, include_self, in_place) if out is None else out
 
 
 def _into_lazy_zeros(
@@ -202,16 +201,14 @@ def _into_lazy_zeros(
     if scatter.operation is table.SCATTER_MEAN and include_self:
         return _lowered(target.materialize(), scatter, include_self, in_place)
     result = scatter.into(None, include_self)
-    out = None if scatter.sums_exponentials else result.lowered()
-    if out is None and not (scatter.may_be_in_softmax and scatter.source.node):
+    out = None if scatter.may_be_in_softmax else result.lowered()
+    if out is None and not scatter.may_be_in_softmax:
         return None
     if not in_place:
         return pending.defer(result) if out is None else out
-    target.result.unbind()
     if out is None:
-        is_swapped = subclasses.swap_tensors(target, LazyTensor.of(result))
-        assert is_swapped
-        return pending.defer(result, target)
+        return pending.redefine(target, result)
+    target.result.unbind()
     return target.result.settle(target, out)
 
 

@@ -1,7 +1,9 @@
 """What is known of each place in the user's code at which a tensor was deferred."""
 
 import sys
+from collections.abc import Hashable
 from types import FrameType
+from typing import NamedTuple
 
 from cbm_torch._compat import autograd, checkpoints, methods
 from cbm_torch._compat.checks import DEFERRING
@@ -18,6 +20,8 @@ class Site:
     def __init__(self, name: str) -> None:
         self.name, self.backoff = name, Backoff()
         self.calls = 0
+        self.kept: set[Hashable] = set()  # the values that are better materialised; see blocks.py
+        self.is_differentiated_twice = False
         self.is_noted = False  # whether its last result was large enough to matter to the record
         self.is_exposed = False  # whether native code was ever called while its tensor was lazy
 
@@ -31,6 +35,13 @@ class Site:
         """Tells the record why a gather was made after all."""
         if self.is_noted:
             scope.note(self.name, reason, answered=False)
+
+
+class Origin(NamedTuple):
+    """Where an expression began, and how much deferring it there could save."""
+
+    site: Site
+    size: int
 
 
 def deferring_site(width: int, size: int, is_noted: bool = False) -> Site | None:

@@ -1,0 +1,118 @@
+"""Reverse-mode differentiation of a program, into steps of the same kinds."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+from cbm_torch._ops.blocks.code import NONE, Builder, Function, Opcode, Program, Step
+
+# Their derivatives are functions of their results.
+_FROM_RESULT = {
+    Function.RECIPROCAL, Function.SQRT, Function.NORM, Function.RSQRT, Function.EXP, Function.RELU,
+    Function.SIGMOID, Function.TANH,
+}  # fmt: skip
+_LINEAR = Function.SCALE, Function.DIVIDE
+_TRANSPOSES = {
+    Opcode.REPEAT: Opcode.SUM,
+    Opcode.SUM: Opcode.REPEAT,
+    Opcode.SLICE: Opcode.PAD,
+    Opcode.PAD: Opcode.SLICE,
+}
+
+
+def differentiate(program: Program, outputs: Mapping[int, int], grad: int, top: int) -> Builder:
+    """The program's steps, and then those that write the gradients.
+
+    Args:
+        outputs: for each argument whose gradient is wanted, the place of the tensor that gets it.
+        grad: the place of the result's gradient; for a maximum, divided by the number of ties.
+        top: the place of the maximum, if it is one.
+    """
+    *steps, last = program
+    code, is_needed = Builder(), _depend_on(outputs, steps)
+    for step in steps:
+        code.add(step)
+    grads = {last.a: _seed(code, last, grad, top)}
+    for place in reversed(range(len(steps))):
+        if place in grads and is_needed[place]:
+            for sink in _to_arguments(code, steps[place], grads[place]):
+                if sink.tensor in outputs:
+                    code.add(sink._replace(tensor=outputs[sink.tensor]))
+            for operand, part in _to_operands(code, place, grads[place]):
+                earlier = grads.get(operand)
+                grads[operand] = part if earlier is None else code.binary(Opcode.ADD, earlier, part)
+    return code
+
+
+def _depend_on(arguments: Collection[int], steps: list[Step]) -> list[bool]:
+    found: list[bool] = []
+    for step in steps:
+        is_direct = any(place in arguments for place in step.arguments)
+        found.append(is_direct or any(found[place] for place in step.inputs))
+    return found
+
+
+def _seed(code: Builder, last: Step, grad: int, top: int) -> int:
+    """The gradient of what the last step writes."""
+    width = code.width(last.a)
+    if last.opcode in (Opcode.STORE, Opcode.SUM_ROWS):
+        opcode = Opcode.LOAD if last.opcode is Opcode.STORE else Opcode.BROADCAST
+        return code.add(Step(opcode, width, tensor=grad))
+    share = code.add(Step(Opcode.GATHER, width, tensor=grad, index=last.index))
+    if last.opcode is Opcode.SCATTER_ADD:
+        return share
+    largest = code.add(Step(Opcode.GATHER, width, tensor=top, index=last.index))
+    return code.binary(Opcode.MULTIPLY, code.binary(Opcode.EQUAL, last.a, largest), share)
+
+
+def _to_arguments(code: Builder, step: Step, grad: int) -> Iterator[Step]:
+    """Steps that write the gradients of the step's tensors. They name those tensors themselves."""
+    if step.opcode is Opcode.LOAD:
+        yield Step(Opcode.STORE, 0, grad, tensor=step.tensor)
+    elif step.opcode is Opcode.BROADCAST:
+        yield Step(Opcode.SUM_ROWS, 0, grad, tensor=step.tensor)
+    elif step.opcode in (Opcode.GATHER, Opcode.GATHER_DIFFERENCE):
+        yield Step(Opcode.SCATTER_ADD, 0, grad, tensor=step.tensor, index=step.index)
+        if step.other_tensor != NONE:
+            negated = code.map(Function.SCALE, grad, -1.0)
+            yield Step(
+                Opcode.SCATTER_ADD, 0, negated, tensor=step.other_tensor, index=step.other_index
+            )
+    elif step.opcode is Opcode.LINEAR:
+        ends = (grad, step.a) if step.start else (step.a, grad)
+        yield Step(Opcode.WEIGHT_GRADIENT, 0, *ends, tensor=step.tensor, outer=step.outer)
+        if step.other_tensor != NONE:
+            total = code.resize(Opcode.SUM, grad, step.width // step.outer)
+            yield Step(Opcode.SUM_ROWS, 0, total, tensor=step.other_tensor)
+
+
+def _to_operands(code: Builder, place: int, grad: int) -> list[tuple[int, int]]:
+    """Each operand, with its part of the gradient. Steps that nothing reads are dropped later."""
+    step = code.steps[place]
+    opcode, a, b = step.opcode, step.a, step.b
+    if opcode is Opcode.ADD:
+        return [(a, grad), (b, grad)]
+    if opcode is Opcode.SUBTRACT:
+        return [(a, grad), (b, code.map(Function.SCALE, grad, -1.0))]
+    if opcode is Opcode.MULTIPLY:
+        return [(a, code.binary(opcode, grad, b)), (b, code.binary(opcode, grad, a))]
+    if opcode is Opcode.DIVIDE:
+        quotient = code.binary(opcode, grad, b)
+        by_divisor = code.binary(Opcode.MULTIPLY, quotient, place)
+        return [(a, quotient), (b, code.map(Function.SCALE, by_divisor, -1.0))]
+    if opcode is Opcode.DROPOUT or (opcode is Opcode.MAP and step.function in _LINEAR):
+        return [(a, code.add(step._replace(a=grad)))]
+    if opcode is Opcode.MAP and step.function is Function.SHIFT:
+        return [(a, grad)]
+    if opcode is Opcode.MAP:
+        known = place if step.function in _FROM_RESULT else a
+        return [(a, code.add(step._replace(opcode=Opcode.MAP_GRADIENT, a=known, b=grad)))]
+    if opcode in _TRANSPOSES:
+        return [(a, code.resize(_TRANSPOSES[opcode], grad, code.width(a), step.outer, step.start))]
+    if opcode is Opcode.JOIN:
+        parts = (a, 0), (b, code.width(a) // step.outer)
+        return [
+            (x, code.resize(Opcode.SLICE, grad, code.width(x), step.outer, at)) for x, at in parts
+        ]
+    if opcode is Opcode.LINEAR:
+        back = step._replace(width=code.width(a), a=grad, other_tensor=NONE, start=1 - step.start)
+        return [(a, code.add(back))]
+    return []  # a maximum along an axis only shifts a softmax

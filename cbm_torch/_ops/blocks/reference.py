@@ -1,0 +1,92 @@
+"""A program in plain torch, on all rows at once. Second derivatives are autograd's, of this."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from cbm_torch._ops.blocks.code import NONE, Function, Opcode, Program, Step
+from cbm_torch._ops.masks import unpacked
+
+
+def _norm(x: Tensor, _: float) -> Tensor:
+    return x.masked_fill(x == 0, 1).sqrt().masked_fill(x == 0, 0)
+
+
+def _alone(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor, float], Tensor]:
+    return lambda x, _: function(x)
+
+
+FUNCTIONS: dict[Function, Callable[[Tensor, float], Tensor]] = {
+    Function.SCALE: torch.mul,
+    Function.SHIFT: torch.add,
+    Function.DIVIDE: torch.div,
+    Function.POWER: torch.pow,
+    Function.NORM: _norm,
+    Function.CLAMP_MIN: torch.clamp_min,
+    Function.CLAMP_MAX: torch.clamp_max,
+    Function.LEAKY_RELU: functional.leaky_relu,
+    Function.ELU: functional.elu,
+}
+for _function in set(Function) - set(FUNCTIONS):
+    _name = _function.name.lower()
+    FUNCTIONS[_function] = _alone(getattr(torch, _name, None) or getattr(functional, _name))
+_BINARY: dict[Opcode, Callable[..., Tensor]] = {
+    Opcode.ADD: torch.add,
+    Opcode.SUBTRACT: torch.sub,
+    Opcode.MULTIPLY: torch.mul,
+    Opcode.DIVIDE: torch.div,
+}
+
+
+def messages(program: Program, tensors: Sequence[Tensor], rows: int, dtype: torch.dtype) -> Tensor:
+    """What the last step is given, as [rows, width]."""
+    results: list[Tensor] = []
+    for step in program[:-1]:
+        operands = [results[place].reshape(rows, step.outer, -1) for place in step.inputs]
+        result = _computed(step, tensors, *operands) if operands else _read(step, tensors, rows)
+        results.append(result.to(dtype).reshape(rows, step.width))
+    return results[program[-1].a]
+
+
+def _read(step: Step, tensors: Sequence[Tensor], rows: int) -> Tensor:
+    table = tensors[step.tensor].reshape(-1, step.width)
+    if step.index == NONE:
+        return table.expand(rows, -1)
+    picked = table.index_select(0, tensors[step.index])
+    if step.other_tensor == NONE:
+        return picked
+    other = tensors[step.other_tensor].reshape(-1, step.width)
+    return picked - other.index_select(0, tensors[step.other_index])
+
+
+def _computed(step: Step, tensors: Sequence[Tensor], a: Tensor, *others: Tensor) -> Tensor:
+    """The operands are [rows, outer, n]."""
+    opcode, n = step.opcode, step.width // step.outer
+    if opcode in _BINARY:
+        return _BINARY[opcode](a, *others)
+    if opcode is Opcode.MAP:
+        return FUNCTIONS[step.function](a, step.number)
+    if opcode is Opcode.DROPOUT:
+        return a * (unpacked(tensors[step.tensor], a.shape).to(a.dtype) * step.number)
+    if opcode is Opcode.REPEAT:
+        return a.unsqueeze(2).expand(-1, -1, n // a.shape[2], -1)
+    if opcode is Opcode.SUM:
+        return a.unflatten(2, (-1, n)).sum(2)
+    if opcode is Opcode.MAXIMUM:
+        return a.detach().unflatten(2, (-1, n)).amax(2)
+    if opcode is Opcode.SLICE:
+        return a.narrow(2, step.start, n)
+    if opcode is Opcode.JOIN:
+        return torch.cat([a, *others], 2)
+    if opcode is Opcode.LINEAR:
+        weight, bias = (
+            tensors[step.tensor],
+            None if step.other_tensor == NONE else tensors[step.other_tensor],
+        )
+        return functional.linear(
+            a, weight.view(n, -1) if step.start else weight.view(-1, n).T, bias
+        )
+    assert opcode is Opcode.DETACH, opcode
+    return a.detach()

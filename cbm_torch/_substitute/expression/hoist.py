@@ -1,0 +1,206 @@
+"""Does for each node what the program would do for each of its edges, where nodes are fewer.
+
+A linear layer is split over the parts of a concatenation, a sum or a difference, and each part that
+depends on one end alone is multiplied before it is gathered. The idea is that of Zhang et al.,
+"Understanding GNN Computational Graph: A Coordinated Computation, IO, and Memory Perspective".
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from cbm_torch._core.types import OptTensor
+from cbm_torch._ops.blocks.code import Opcode, Step
+from cbm_torch._ops.dense import dense_product
+from cbm_torch._substitute import thresholds
+from cbm_torch._substitute.expression import table
+from cbm_torch._substitute.expression.emitter import Emitter, parameters_of, saved_apart
+from cbm_torch._substitute.expression.node import Index, Node, Value, materialized
+
+T = TypeVar("T")
+_GATHER_DEPTH = 8  # gathering a number takes as long as so many multiplications
+
+
+class End(NamedTuple):
+    """The one index that a value depends on, and the number of rows that it picks from."""
+
+    index: Index  # type: ignore[assignment]
+    height: int
+
+
+class _Term(NamedTuple):
+    """A part of a linear layer's result: table[end], or that minus other_table[other_end]."""
+
+    table: Tensor
+    end: End
+    other_table: OptTensor = None
+    other_end: End | None = None
+
+
+def end_of(value: Value) -> End | None:
+    """If it can be computed on nodes. Those that no edge picks must not spoil a gradient."""
+    return remembered(value, "end", _end_of) if value.node else None
+
+
+def _end_of(value: Value) -> End | None:
+    node = value.node
+    assert node is not None
+    if node.operation is table.GATHER:
+        source, index = node.values
+        assert isinstance(index, Index)
+        is_finite = not torch.is_grad_enabled() or source.materialize().detach().sum().isfinite()
+        return End(index, source.meta.rows) if is_finite else None
+    if not node.operation.is_hoistable or node.operation.emit is None:
+        return None
+    ends = [end_of(one) for one in node.values if one.node or _has_rows(one, node)]
+    keys = {end and (end.index.fingerprint, end.height) for end in ends}
+    return ends[0] if len(keys) == 1 else None
+
+
+def _has_rows(operand: Value, node: Node) -> bool:
+    if node.operation in (table.LINEAR, table.LAYER_NORM, table.PRELU):
+        return operand is node.operands[0]
+    is_joined = node.operation in (table.CAT, table.STACK) or operand.meta.row_dim is not None
+    shape = operand.meta.shape
+    return is_joined or (len(shape) >= len(node.meta.shape) and shape[0] == node.meta.rows)
+
+
+def on_nodes(value: Value) -> Tensor:
+    """The rows that a value with an end is gathered from."""
+    return remembered(value, "nodes", _on_nodes)
+
+
+def _on_nodes(value: Value) -> Tensor:
+    node = value.node
+    assert node is not None
+    if node.operation is table.GATHER:
+        return saved_apart(node.values[0].materialize())
+    operands = [
+        on_nodes(x) if isinstance(x, Value) and x.node else materialized(x) for x in node.operands
+    ]
+    if node.operation is table.RESHAPE:
+        return operands[0].reshape(-1, *node.meta.shape[1:])
+    if node.operation is table.LINEAR:
+        return multiply(*operands)
+    return node.operation.reference(*operands, *node.options)
+
+
+def multiply(x: Tensor, weight: Tensor, bias: OptTensor = None) -> Tensor:
+    is_tall = x.dim() == 2 and len(x) >= thresholds.DENSE_ROWS.size
+    return dense_product(x, weight.t(), bias) if is_tall else functional.linear(x, weight, bias)
+
+
+def remembered(value: Value, name: str, compute: Callable[[Value], T]) -> T:
+    """Several programs may read one value, as when it is reduced in several ways."""
+    key: Hashable = name, torch.is_grad_enabled(), value.pending_count
+    if key not in value.memo:
+        value.memo[key] = compute(value)
+    return value.memo[key]
+
+
+def parts_of(value: Value) -> list[Value]:
+    """The values that it is a concatenation of, along the last axis."""
+    node = value.node
+    if node is not None and node.operation is table.CAT and _is_last(node, node.options[0]):
+        return [part for operand in node.values for part in parts_of(operand)]
+    if (
+        node is not None
+        and node.operation is table.SLICE
+        and not _is_last(node.values[0], node.options[0])
+    ):
+        parts = parts_of(node.values[0])
+        if len(parts) > 1 and all(part.node for part in parts):
+            return [_sliced_like(node, part) for part in parts]
+    return [value]
+
+
+def _is_last(owner: Any, dim: int) -> bool:
+    return dim in (-1, len(owner.meta.shape) - 1)
+
+
+def _sliced_like(node: Node, part: Value) -> Value:
+    meta = node.meta._replace(shape=(*node.meta.shape[:-1], part.meta.shape[-1]))
+    return Value.of_node(Node(table.SLICE, (part,), node.options, meta))
+
+
+def summands_of(part: Value) -> list[Value] | None:
+    """The values on nodes that the part is made of, if multiplying those takes less time."""
+    summands, node = [part], part.node
+    if end_of(part) is None and node is not None and node.operation in (table.ADD, table.SUB):
+        summands = node.values
+    ends = [end_of(one) for one in summands if one.meta.shape == part.meta.shape]
+    if not ends or len(ends) != len(summands) or (summands != [part] and len(ends) != 2):
+        return None
+    if not all(ends):
+        return None
+    depth, rows = part.meta.shape[-1], part.meta.rows
+    cost = sum(end.height * depth + rows * _GATHER_DEPTH for end in ends if end)
+    return summands if cost * thresholds.HOISTING.size <= 100 * rows * depth else None
+
+
+def _terms(value: Value) -> tuple[list[_Term], list[tuple[Value, Tensor]], OptTensor]:
+    """A linear layer's terms, its other parts with their weights, and any bias that is left."""
+    assert value.node is not None
+    (weight, bias), parts = parameters_of(value.node), parts_of(value.node.values[0])
+    plans = [summands_of(part) for part in parts]
+    if not any(plans):
+        return [], [(value.node.values[0], weight)], bias
+    terms: dict[Hashable, _Term] = {}
+    others = []
+    weights = weight.split([part.meta.shape[-1] for part in parts], 1) if parts[1:] else [weight]
+    for part, summands, own in zip(parts, plans, weights, strict=True):
+        if summands is None:
+            others.append((part, own))
+        elif summands != [part] and part.node and part.node.operation is table.SUB:
+            terms[part] = _difference(summands[0], summands[1], own)
+        else:
+            for summand in summands:
+                end, product = end_of(summand), multiply(on_nodes(summand), own, bias)
+                assert end is not None
+                key, bias = (end.index.fingerprint, end.height), None
+                terms[key] = _Term(terms[key].table + product if key in terms else product, end)
+    return list(terms.values()), others, bias
+
+
+def _difference(first: Value, second: Value, weight: Tensor) -> _Term:
+    """In float64, since the products of points that lie close together cancel."""
+    weight = weight.double()
+    own = multiply(on_nodes(first).double(), weight)
+    is_same = _source_of(first) is _source_of(second) is not None
+    other = own if is_same else multiply(on_nodes(second).double(), weight)
+    end, other_end = end_of(first), end_of(second)
+    assert end is not None
+    return _Term(own, end, other, other_end)
+
+
+def _source_of(value: Value) -> OptTensor:
+    is_gather = value.node is not None and value.node.operation is table.GATHER
+    return value.node.values[0].materialize() if value.node and is_gather else None
+
+
+def emit_linear(emitter: Emitter, value: Value) -> int:
+    assert value.node is not None
+    terms, others, bias = remembered(value, "terms", _terms)
+    code, width, places = emitter.code, value.meta.width, []
+    for own, end, other, other_end in terms:
+        step = Step(Opcode.GATHER, width, tensor=emitter.own(own), index=emitter.index(end.index))
+        if other is not None and other_end is not None:
+            step = step._replace(
+                opcode=Opcode.GATHER_DIFFERENCE,
+                other_tensor=step.tensor if other is own else emitter.own(other),
+                other_index=emitter.index(other_end.index),
+            )
+        places.append(code.add(step))
+    for part, weight in others:
+        if weight.requires_grad and part is value.node.values[0]:
+            emitter.saved_by_stock.add(part)
+        places.append(emitter.linear(emitter.of(part), weight, bias))
+        bias = None
+    if bias is not None:
+        places.append(emitter.constant(bias, value.meta.shape[1:]))
+    while len(places) > 1:
+        places.append(code.binary(Opcode.ADD, places.pop(), places.pop()))
+    return places[0]

@@ -1,0 +1,321 @@
+// Checks a block program, and shares its rows out so that the bits do not depend on the threads.
+//
+// Rows are taken in their given order, a chunk at a time. A chunk has a task for each of a fixed
+// number of lanes, and each lane has its own sums over rows. Scatters wait for the chunk's end.
+// Each thread then takes the messages for the target's rows that it owns, in order.
+#include <cstring>
+#include <map>
+
+#include "bindings/loops.h"
+#include "core/memory.h"
+
+namespace cbm {
+namespace {
+
+// The first words of an encoded program. Instructions follow.
+struct Header {
+  int64_t block_rows, task_rows, local_width, buffer_width;
+};
+
+constexpr int64_t kLargestSize = 1 << 24, kMostLanes = 16, kLeastRowsInLane = 1024;
+
+void require_valid(bool condition) { require(condition, "the program", "is malformed"); }
+
+bool is_scatter(Opcode opcode) { return opcode >= Opcode::kScatterAdd; }
+
+// Whether the widths are those that the interpreter assumes.
+bool has_valid_widths(const Instruction& code) {
+  const int64_t out = code.out.width, a = code.a.width, b = code.b.width, outer = code.outer;
+  if (outer < 1 || out % outer || a % outer || b % outer || code.start < 0 ||
+      code.start > kLargestSize)
+    return false;
+  switch (code.opcode) {
+    case Opcode::kLoad:
+    case Opcode::kBroadcast:
+    case Opcode::kGather:
+    case Opcode::kGatherDifference:
+      return out;
+    case Opcode::kMap:
+    case Opcode::kDropout:
+      return out && a == out;
+    case Opcode::kRepeat:
+      return a && out && out % a == 0;
+    case Opcode::kSum:
+    case Opcode::kMaximum:
+      return a && out && a % out == 0;
+    case Opcode::kSlice:
+      return out && code.start * outer + out <= a;
+    case Opcode::kPad:
+      return a && code.start * outer + a <= out;
+    case Opcode::kJoin:
+      return a && b && a + b == out;
+    case Opcode::kLinear:
+      return a && out;
+    case Opcode::kWeightGradient:
+      return a && b;
+    default:
+      return code.opcode >= Opcode::kStore ? a : out && a == out && b == out;
+  }
+}
+
+template <class T>
+class Run {
+ public:
+  Run(Span<int64_t> words, const std::vector<Tensor>& tensors, int64_t rows, int64_t target)
+      : loops_(loops_for(target).of<T>()), tensors_(tensors), rows_(rows) {
+    const int64_t bytes = words.size() * 8 - int64_t(sizeof(Header));
+    require_valid(rows > 0 && bytes > 0 && bytes % sizeof(Instruction) == 0);
+    std::memcpy(&header_, words.begin(), sizeof(Header));
+    for (int64_t size : Span<int64_t>(words.begin(), sizeof(Header) / 8)) {
+      require_valid(size >= 0 && size <= kLargestSize);
+    }
+    require_valid(header_.block_rows > 0 && header_.block_rows % 16 == 0 && header_.task_rows > 0 &&
+                  header_.task_rows % header_.block_rows == 0);
+    while (lanes_ < kMostLanes && lanes_ * kLeastRowsInLane < rows) lanes_ *= 2;
+    const char* next = reinterpret_cast<const char*>(words.begin()) + sizeof(Header);
+    for (size_t k = 0; k < bytes / sizeof(Instruction); ++k) {
+      Instruction code;
+      std::memcpy(&code, next + k * sizeof(Instruction), sizeof(Instruction));
+      steps_.push_back(resolved(code));
+    }
+  }
+
+  void run() {
+    const Team team = team_for(rows_ * work_);
+    const int64_t chunk_rows = lanes_ * header_.task_rows, chunks = ceil_div(rows_, chunk_rows);
+    const int64_t local = header_.block_rows * header_.local_width;
+    const int64_t each = round_up(local + scratch_, 64),
+                  buffered = chunk_rows * header_.buffer_width;
+    const Block memory((team.size() * each + buffered) * sizeof(T));
+    T* const first = reinterpret_cast<T*>(memory.data());
+    // Padding is computed on, and must not hold slow subnormal numbers.
+    std::memset(first, 0, (team.size() * each + buffered) * sizeof(T));
+    const auto block_of = [&](int64_t chunk, int64_t lane, int thread) {
+      T* const own = first + thread * each;
+      return RowBlock<T>{chunk * chunk_rows,
+                         0,
+                         rows_,
+                         header_.block_rows,
+                         header_.local_width,
+                         own,
+                         first + team.size() * each,
+                         chunk * chunk_rows,
+                         chunk_rows,
+                         own + local,
+                         lane};
+    };
+    if (buffered == 0) {
+      team.for_each(lanes_, 1, [&](int64_t lane, int thread) {
+        for (int64_t chunk = 0; chunk < chunks; ++chunk) run_task(block_of(chunk, lane, thread));
+      });
+    }
+    std::vector<int32_t> owned(buffered ? team.size() * (chunk_rows + 16) : 0);
+    for (int64_t chunk = 0; buffered && chunk < chunks; ++chunk) {
+      team.for_each(lanes_, 1,
+                    [&](int64_t lane, int thread) { run_task(block_of(chunk, lane, thread)); });
+      team.for_shares(team.size(), [&](int64_t owner, int64_t) {
+        scatter(block_of(chunk, 0, 0), owner, team.size(), &owned[owner * (chunk_rows + 16)]);
+      });
+    }
+    for (const auto& [place, total] : totals_) {
+      total.is_wide ? finish<double>(total) : finish<T>(total);
+    }
+  }
+
+ private:
+  // A sum over rows, with a part for each lane.
+  struct Total {
+    std::unique_ptr<Block> parts;
+    int64_t size, lane_bytes;
+    bool is_wide;
+    T* out;
+  };
+
+  void run_task(RowBlock<T> block) const {
+    block.first += block.lane * header_.task_rows;
+    const int64_t end = std::min(rows_, block.first + header_.task_rows);
+    for (; block.first < end; block.first += header_.block_rows) {
+      block.count = std::min(header_.block_rows, end - block.first);
+      loops_.program.run(steps_.data(), steps_.size(), block);
+    }
+  }
+
+  // A thread owns every so many runs of 16 rows, so that it has work on a sorted index too.
+  void scatter(const RowBlock<T>& chunk, uint32_t owner, uint32_t owners, int32_t* rows) const {
+    const int64_t count = std::min(chunk.chunk_capacity, rows_ - chunk.first);
+    for (const Step& step : steps_) {
+      if (!is_scatter(step.opcode)) continue;
+      int64_t found = 0;
+      for (int64_t k = 0; k < count; ++k) {
+        const uint32_t hash = uint32_t(step.places[chunk.first + k] >> 4) * 0x9E3779B1u;
+        rows[found] = k;
+        found += uint64_t(hash) * owners >> 32 == owner;
+      }
+      loops_.program.scatter(step, chunk, rows, found);
+    }
+  }
+
+  template <class Part>
+  void finish(const Total& total) const {
+    team_for(total.size * lanes_).for_shares(total.size, [&](int64_t first, int64_t end) {
+      Part* const sums = reinterpret_cast<Part*>(total.parts->data());
+      for (int64_t lane = 1; lane < lanes_; ++lane) {
+        const Part* const part = sums + lane * total.lane_bytes / sizeof(Part);
+        for (int64_t i = first; i < end; ++i) sums[i] += part[i];
+      }
+      std::copy(sums + first, sums + end, total.out + first);
+    });
+  }
+
+  const Tensor& tensor_at(int64_t place) const {
+    require_valid(place >= 0 && place < int64_t(tensors_.size()));
+    return tensors_[place];
+  }
+
+  template <class U>
+  void* memory_of(int64_t place, int64_t count) const {
+    return const_cast<std::remove_const_t<U>*>(
+        cells<U>(tensor_at(place), count, "a program's tensor"));
+  }
+
+  // A table with rows of this width, and an index into it.
+  template <class U>
+  void bind_table(int64_t table, int64_t index, int64_t width, void*& memory,
+                  const int64_t*& places) {
+    const int64_t height = tensor_at(table).numel() / width;
+    memory = memory_of<U>(table, height * width);
+    places = cells<const int64_t>(tensor_at(index), rows_, "an index");
+    const auto [known, is_new] = highest_.try_emplace(index, 0);
+    if (is_new) {
+      uint64_t highest = 0;  // a negative entry is higher than any
+      for (int64_t k = 0; k < rows_; ++k) highest = std::max(highest, uint64_t(places[k]));
+      known->second = highest;
+    }
+    require(known->second < uint64_t(height), "an index", "is out of range");
+  }
+
+  void bind_total(Step& step, int64_t size, bool is_wide) {
+    const auto [found, is_new] = totals_.try_emplace(step.tensor);
+    Total& total = found->second;
+    T* const out = static_cast<T*>(memory_of<T>(step.tensor, size));
+    if (is_new) {
+      const int64_t bytes = round_up(size * (is_wide ? 8 : sizeof(T)), 64);
+      total = {std::make_unique<Block>(lanes_ * bytes), size, bytes, is_wide, out};
+      std::memset(total.parts->data(), 0, lanes_ * bytes);
+    }
+    require_valid(total.is_wide == is_wide);
+    step.memory = total.parts->data(), step.lane_bytes = total.lane_bytes;
+  }
+
+  void bind_weight(Step& step) {
+    const int64_t depth = step.a.width / step.outer, width = step.out.width / step.outer;
+    const int64_t padded = round_up(width, loops_.dense.lanes);
+    const T* const data = static_cast<const T*>(memory_of<const T>(step.tensor, depth * width));
+    const Strided<T> weight = {data, depth, width, step.start ? 1 : width, step.start ? depth : 1};
+    const Block& block =
+        *packed_.emplace_back(std::make_unique<Block>((depth + 1) * padded * sizeof(T)));
+    T *const panels = reinterpret_cast<T*>(block.data()), *const bias = panels + depth * padded;
+    for (int64_t k = 0; k < depth; k += kDenseDepth) {
+      loops_.dense.pack(weight.part(k, 0, kDenseDepth, width), panels + k * padded);
+    }
+    step.memory = panels;
+    if (step.other_tensor >= 0) {
+      const T* const given = static_cast<const T*>(memory_of<const T>(step.other_tensor, width));
+      std::fill(std::copy_n(given, width, bias), bias + padded, T(0));
+      step.other_memory = bias;
+    }
+  }
+
+  Step resolved(const Instruction& code) {
+    require_valid(uint64_t(code.opcode) < uint64_t(Opcode::kCount) &&
+                  uint64_t(code.function) < uint64_t(Function::kCount));
+    for (const Register& name : {code.out, code.a, code.b}) {
+      const int64_t end =
+          header_.local_width + (name.offset < header_.local_width ? 0 : header_.buffer_width);
+      require_valid(name.offset >= 0 && name.width >= 0 && name.width <= end - name.offset);
+    }
+    require_valid(has_valid_widths(code) &&
+                  (!is_scatter(code.opcode) || code.a.offset >= header_.local_width));
+    Step step = {code, nullptr, nullptr, nullptr, nullptr, 0, false};
+    const int64_t out = code.out.width, a = code.a.width, b = code.b.width;
+    work_ += std::max(out, a);
+    switch (code.opcode) {
+      case Opcode::kLoad:
+      case Opcode::kBroadcast:
+        step.memory =
+            memory_of<const T>(code.tensor, code.opcode == Opcode::kLoad ? rows_ * out : out);
+        break;
+      case Opcode::kGather:
+        bind_table<const T>(code.tensor, code.index, out, step.memory, step.places);
+        break;
+      case Opcode::kGatherDifference:
+        bind_table<const double>(code.tensor, code.index, out, step.memory, step.places);
+        bind_table<const double>(code.other_tensor, code.other_index, out, step.other_memory,
+                                 step.other_places);
+        break;
+      case Opcode::kDropout:
+        step.memory = memory_of<const uint8_t>(code.tensor, mask_bytes(rows_ * out));
+        break;
+      case Opcode::kLinear:
+        bind_weight(step);
+        break;
+      case Opcode::kStore:
+        step.memory = memory_of<T>(code.tensor, rows_ * a);
+        break;
+      case Opcode::kSumRows:
+        bind_total(step, a, true);
+        scratch_ = std::max(scratch_, a);
+        break;
+      case Opcode::kWeightGradient:
+        bind_total(step, a / code.outer * (b / code.outer), false);
+        scratch_ = std::max(scratch_, header_.block_rows * code.outer *
+                                          round_up(b / code.outer, loops_.dense.lanes));
+        break;
+      case Opcode::kScatterAdd:
+        step.is_wide = sizeof(T) < 8 && tensor_at(code.tensor).scalar_type() == ScalarType::Double;
+        step.is_wide ? bind_table<double>(code.tensor, code.index, a, step.memory, step.places)
+                     : bind_table<T>(code.tensor, code.index, a, step.memory, step.places);
+        break;
+      case Opcode::kScatterMax:
+        bind_table<T>(code.tensor, code.index, a, step.memory, step.places);
+        if (code.other_tensor >= 0) {
+          step.other_memory = memory_of<T>(code.other_tensor, tensor_at(code.tensor).numel());
+        }
+        break;
+      default:
+        break;
+    }
+    return step;
+  }
+
+  const TypedLoops<T>& loops_;
+  const std::vector<Tensor>& tensors_;
+  const int64_t rows_;
+  Header header_;
+  std::vector<Step> steps_;
+  std::map<int64_t, uint64_t> highest_;  // entry of each index, by its place
+  std::map<int64_t, Total> totals_;      // by the place of the tensor
+  std::vector<std::unique_ptr<Block>> packed_;
+  int64_t lanes_ = 2, scratch_ = 0, work_ = 0;
+};
+
+void run_program_op(Tensor words, std::vector<Tensor> tensors, int64_t rows, bool is_double,
+                    int64_t target) {
+  const Span<int64_t> code = as_span<int64_t>(words, "program");
+  is_double ? Run<double>(code, tensors, rows, target).run()
+            : Run<float>(code, tensors, rows, target).run();
+}
+
+}  // namespace
+
+STABLE_TORCH_LIBRARY_FRAGMENT(cbm_native, m) {
+  m.def(
+      "run_program(Tensor program, Tensor(a!)[] tensors, int rows, bool is_double, int target) -> "
+      "()");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(cbm_native, CompositeExplicitAutograd, m) {
+  m.impl("run_program", CBM_BOX(&run_program_op));
+}
+
+}  // namespace cbm
