@@ -25,6 +25,11 @@ _LAYERS = (
     converted.LGConv,
 )
 REPLACEMENTS = {layer.stock: layer for layer in _LAYERS}
+# Those of PyG's that are made of scatters.
+_AGGREGATIONS = (
+    *("Sum", "Mean", "Max", "Min", "Var", "Std", "Softmax", "PowerMean", "VariancePreserving"),
+    *("Attentional", "Multi", "DegreeScaler", "NoneType"),
+)
 
 
 def graph_layers(model: Module) -> dict[str, MessagePassing]:
@@ -46,7 +51,7 @@ def obstacle(layer: MessagePassing) -> str | None:
     if failure := INTERCEPTING.failure or LAYERS.failure:
         return failure
     aggregation = type(layer.aggr_module).__name__.removesuffix("Aggregation")
-    if aggregation not in ("Sum", "Mean", "Max", "Min", "Multi", "NoneType"):
+    if aggregation not in _AGGREGATIONS:
         return f"its aggregation, {layer.aggr}, is none of sum, mean, max, min"
     if isinstance(layer, CompressedLayer) or is_watched(layer):
         return None

@@ -48,7 +48,7 @@ INPUTS = {
     "a difference": (lambda j, i, e: j - i, 0),
     "of two functions": (lambda j, i, e: j.sin() - i.relu(), 0),
     "a concatenation": (lambda j, i, e: torch.cat([i, j - i, j, i], 1), 0),
-    "with edge features": (lambda j, i, e: torch.cat([e, torch.cat([i, j], -1)], dim=-1), 1),
+    "with edge features": (lambda j, i, e: torch.cat([-e, torch.cat([i, j], -1)], dim=-1), 1),
     "a tower": (lambda j, i, e: torch.cat([i.view(-1, 2, 2), j.view(-1, 2, 2)], 2)[:, 1], 0),
     "a product": (lambda j, i, e: j * i, 1),
     "a root": (lambda j, i, e: j.abs().sqrt(), 1),
@@ -139,6 +139,14 @@ def test_batch_norm_over_the_edges(options, training, rng):
     assert "declined" not in assert_as_stock(
         layer, learned(NODES, WIDTH), multigraph(rng), by=PROGRAM
     )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("aggregation", ["var", "std", "softmax", "powermean"])
+def test_aggregations_that_are_made_of_scatters(aggregation, rng):
+    layer = pyg.EdgeConv(edge_models.perceptron(2 * WIDTH, 5, 3), aggregation).double()
+    assert_as_stock(layer, learned(NODES, WIDTH), multigraph(rng), by=PROGRAM)
+    assert cbm.conversion_report(cbm.accelerate(layer)) == {"": "converted"}
 
 
 def test_calls_in_place_keep_their_tensor(rng):
