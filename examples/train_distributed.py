@@ -8,6 +8,7 @@ builds and keeps only its own rows of that graph. The losses do not depend on th
 
 import argparse
 import os
+import sys
 from datetime import timedelta
 from pathlib import Path
 
@@ -90,7 +91,9 @@ def main() -> None:
     try:
         train(args.epochs, args.checkpoint)
     except RuntimeError as error:
-        raise SystemExit(f"Rank {dist.get_rank()} cannot go on: {error}") from None
+        print(f"Rank {dist.get_rank()} cannot go on: {error}", file=sys.stderr, flush=True)
+        sys.stdout.flush()
+        os._exit(1)  # Gloo's threads may still be at work, and would abort an orderly exit
     dist.destroy_process_group()
 
 

@@ -210,7 +210,7 @@ def test_without_any_of_torchs_private_names_stock_code_runs():
 
 
 def test_without_the_optional_internals_and_pygs_layers_the_general_substitutions_remain():
-    kept = list(checks.INTERCEPTING._probes)
+    kept = [*checks.INTERCEPTING._probes, *checks.DEFERRING._probes]
     edit = "import torch_geometric.inspector; torch_geometric.inspector.Inspector = None"
     record = run_python("-c", SCRIPT.format(kept=kept, edit=edit)).stdout
     assert record.count(f"declined: the way that PyG generates a layer's propagate {BROKEN}") == 3

@@ -14,6 +14,9 @@ from cbm_torch._ops.blocks.encoding import encode, live_steps
 from cbm_torch._ops.dropout import draw_mask
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+FUNCTIONS = reference.FUNCTIONS | {
+    Function.NORM: lambda x, _: x.masked_fill(x == 0, 1).sqrt().masked_fill(x == 0, 0)
+}
 
 
 def hard_numbers():
@@ -41,7 +44,7 @@ def test_each_function_and_its_derivative(name, dtype, target):
     function, x = Function[name], hard_numbers().to(dtype)
     found = with_derivative(lambda x: mapped(function, x), x)
     stock, exact = (
-        with_derivative(lambda x: reference.FUNCTIONS[function](x, 0.3), one)
+        with_derivative(lambda x: FUNCTIONS[function](x, 0.3), one)
         for one in (x, x.double())
     )
     eps, tiny = torch.finfo(dtype).eps, torch.finfo(dtype).tiny

@@ -149,6 +149,13 @@ def test_aggregations_that_are_made_of_scatters(aggregation, rng):
     assert cbm.conversion_report(cbm.accelerate(layer)) == {"": "converted"}
 
 
+def test_a_norm_of_zeros_has_stocks_derivatives(rng):
+    def program(x, sources, targets):
+        return x.index_add(0, targets, (x[sources] - x[targets]).norm(dim=1)[:, None] * x[sources])
+
+    assert_as_stock(program, learned(NODES, WIDTH), *multigraph(rng), by=PROGRAM)
+
+
 def test_calls_in_place_keep_their_tensor(rng):
     def program(x, sources, targets):
         messages = before = x[sources]

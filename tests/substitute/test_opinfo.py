@@ -71,7 +71,8 @@ def as_matrices(value):
 def call(function, args, kwargs, change=lambda *args: args):
     def program(args, kwargs):
         first, *rest = change(*args)
-        is_in_place = kwargs.get("inplace") or getattr(function, "__name__", "").endswith("_")
+        name = getattr(function, "__name__", "")
+        is_in_place = kwargs.get("inplace") or (name.endswith("_") and not name.endswith("__"))
         return function(first.clone() if is_in_place else first, *rest, **kwargs)
 
     return program, (args, kwargs)
@@ -227,7 +228,12 @@ def test_what_is_recorded(name):
         "clamp_min": [(torch.clamp_min, (x, 0.1), {})],
         "gather": [(torch.gather, (x, 0, index[:, None].repeat(1, 3)), {})],
         "repeat": [(Tensor.repeat, (x[:, None], 1, 2, 1), {})],
-        "matmul": [(torch.matmul, (x[:, None], x[..., None] * x[:, None]), {})],
+        "clamp_max": [(torch.clamp_max, (x, 0.1), {})],
+        "pow": [(torch.pow, (x.abs(), power), {}) for power in (2, 3, 0.5, -0.5, -1, 1.7)],
+        "__rsub__": [(Tensor.__rsub__, (x, 2), {})],
+        "__rdiv__": [(Tensor.__rtruediv__, (x, 2), {})],
+        "nn.functional.softplus": [(torch.nn.functional.softplus, (30 * x,), {})],
+        "matmul": [(lambda x, *_: x[:, None] @ (x[..., None] * x[:, None]), (x,), {})],
         "flatten": [(torch.flatten, (x[..., None], 1), {})],
     }.get(name, [])
     cases = [with_a_product(*one, change, seen) for one in found]

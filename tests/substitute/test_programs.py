@@ -247,7 +247,7 @@ class Expression:
 
     def __init__(self, seed):
         draws = random.Random(seed)
-        names = [*ON_EDGES, *REDUCTIONS, *["weight", "attention", "sum of rows"] * 4]
+        names = [*ON_EDGES, *REDUCTIONS, *["weight", "attention", "sum of rows"] * 8]
         self.seed, self.names = seed, [*draws.choices(names, k=draws.randint(0, 5)), "sum of rows"]
         self.earlier = [draws.randrange(place + 1) for place in range(len(self.names))]
         self.kept = draws.sample(range(len(self.names)), draws.randint(0, 1))
@@ -277,4 +277,4 @@ def test_random_expressions(shard):
             torch.manual_seed(seed)
             yield Expression(seed), (operands()._replace(layers=None),)
 
-    assert_all_as_stock(cases(), by="fused attention")
+    assert_all_as_stock(cases(), by="block program")

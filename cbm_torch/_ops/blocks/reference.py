@@ -10,10 +10,6 @@ from cbm_torch._ops.blocks.code import NONE, Function, Opcode, Program, Step
 from cbm_torch._ops.masks import unpacked
 
 
-def _norm(x: Tensor, _: float) -> Tensor:
-    return x.masked_fill(x == 0, 1).sqrt().masked_fill(x == 0, 0)
-
-
 def _alone(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor, float], Tensor]:
     return lambda x, _: function(x)
 
@@ -23,13 +19,12 @@ FUNCTIONS: dict[Function, Callable[[Tensor, float], Tensor]] = {
     Function.SHIFT: torch.add,
     Function.DIVIDE: torch.div,
     Function.POWER: torch.pow,
-    Function.NORM: _norm,
     Function.CLAMP_MIN: torch.clamp_min,
     Function.CLAMP_MAX: torch.clamp_max,
     Function.LEAKY_RELU: functional.leaky_relu,
     Function.ELU: functional.elu,
 }
-for _function in set(Function) - set(FUNCTIONS):
+for _function in set(Function) - {*FUNCTIONS, Function.NORM}:
     _name = _function.name.lower()
     FUNCTIONS[_function] = _alone(getattr(torch, _name, None) or getattr(functional, _name))
 _BINARY: dict[Opcode, Callable[..., Tensor]] = {
@@ -44,10 +39,21 @@ def messages(program: Program, tensors: Sequence[Tensor], rows: int, dtype: torc
     """What the last step is given, as [rows, width]."""
     results: list[Tensor] = []
     for step in program[:-1]:
+        if step.function is Function.NORM:
+            results.append(_norm(program, step, results))
+            continue
         operands = [results[place].reshape(rows, step.outer, -1) for place in step.inputs]
         result = _computed(step, tensors, *operands) if operands else _read(step, tensors, rows)
         results.append(result.to(dtype).reshape(rows, step.width))
     return results[program[-1].a]
+
+
+def _norm(program: Program, root: Step, results: list[Tensor]) -> Tensor:
+    """The root of a sum of squares, as one call, which has stock's derivatives at zero."""
+    total = program[root.a]
+    squares = program[total.a] if total.opcode is Opcode.SUM else total
+    x = results[squares.a].unflatten(1, (total.outer, -1, root.width // total.outer))
+    return torch.linalg.vector_norm(x, dim=2).flatten(1)
 
 
 def _read(step: Step, tensors: Sequence[Tensor], rows: int) -> Tensor:

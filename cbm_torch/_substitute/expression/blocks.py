@@ -69,7 +69,9 @@ def lower(value: Value) -> Answer | None:
     if value.node.operation in _SCATTERS:
         return _scatter(value)
     is_trivial = value.node.operation.is_view or value.node.operation is table.GATHER
-    if is_trivial or not (value.has_gather and prepare(value, is_root=True)):
+    # Stock's linear layer on more than two axes may return a view.
+    is_view = _is_linear(value) and len(value.meta.shape) > 2
+    if is_trivial or is_view or not (value.has_gather and prepare(value, is_root=True)):
         return None
     out = _run(value, Opcode.STORE)
     return Answer(unsafe_view(out, value.meta.shape), _BY)

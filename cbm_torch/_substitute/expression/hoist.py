@@ -150,7 +150,7 @@ def _terms(value: Value) -> tuple[list[_Term], list[tuple[Value, Tensor]], OptTe
         return [], [(value.node.values[0], weight)], bias
     terms: dict[Hashable, _Term] = {}
     others = []
-    weights = weight.split([part.meta.shape[-1] for part in parts], 1) if parts[1:] else [weight]
+    weights = _columns(weight, [part.meta.shape[-1] for part in parts])
     for part, summands, own in zip(parts, plans, weights, strict=True):
         if summands is None:
             others.append((part, own))
@@ -163,6 +163,15 @@ def _terms(value: Value) -> tuple[list[_Term], list[tuple[Value, Tensor]], OptTe
                 key, bias = (end.index.fingerprint, end.height), None
                 terms[key] = _Term(terms[key].table + product if key in terms else product, end)
     return list(terms.values()), others, bias
+
+
+def _columns(weight: Tensor, counts: list[int]) -> list[Tensor]:
+    """Split so that its gradient has its own layout, as in stock."""
+    if len(counts) == 1:
+        return [weight]
+    if weight.T.is_contiguous():
+        return [part.T for part in weight.T.split(counts)]
+    return list(weight.split(counts, 1))
 
 
 def _difference(first: Value, second: Value, weight: Tensor) -> _Term:
