@@ -16,7 +16,11 @@ CLASSES, WIDTH, SHRUNK = 112, 64, 100
 def graph(nodes: int, edges: int) -> tuple[Tensor, Tensor, Tensor]:
     """Node features, edges drawn evenly, and their features."""
     features = edge_models.EDGE_FEATURES
-    return torch.rand(nodes, features), torch.randint(nodes, (2, edges)), torch.rand(edges, features)
+    return (
+        torch.rand(nodes, features),
+        torch.randint(nodes, (2, edges)),
+        torch.rand(edges, features),
+    )
 
 
 @torch.inference_mode()

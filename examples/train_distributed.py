@@ -14,6 +14,9 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
+
+# Imported later, it would keep the process group alive, whose threads can then abort the exit.
+import torch.distributed.nn
 from sklearn.datasets import load_digits
 from sklearn.neighbors import NearestNeighbors
 from torch import Tensor, nn

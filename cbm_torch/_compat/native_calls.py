@@ -9,18 +9,20 @@ from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
+from cbm_torch._compat.checkpoints import saving_hook
+
 _MOST_EVENTS = 200_000  # about 50 ms
 # Their native functions reach a tensor only through its Python methods or torch's dispatcher.
 _SAFE_PACKAGES = frozenset({*sys.stdlib_module_names, "torch", "numpy", "torch_geometric"})
 _UNSAFE_IN_TORCH = ("_to_dlpack", "_make_saved_tensor")
+_COMPILER, _CHECKPOINT = "torch._dynamo.eval_frame", "torch.utils.checkpoint"
 # Python functions that look at a tensor's type, or hand it to C++ for good.
 _UNSAFE_FUNCTIONS = {
     ("torch.autograd.function", "apply"),
     ("torch.jit._trace", "trace"),
     ("torch.nn.parameter", "__new__"),
-    ("torch.utils.checkpoint", "checkpoint"),
+    (_CHECKPOINT, "checkpoint"),
 }
-_COMPILER = "torch._dynamo.eval_frame"
 
 
 def guard(
@@ -40,7 +42,9 @@ def guard(
             sys.setprofile(None)
             return
         is_unsafe = _is_unsafe(frame, event, called)
-        if (is_unsafe or events > _MOST_EVENTS) and not _is_within(frame, own):
+        # The two runs of a checkpoint have different counts, and must take one path.
+        is_over = events > _MOST_EVENTS and saving_hook() is None
+        if (is_unsafe or is_over) and not _is_within(frame, own):
             sys.setprofile(None)
             before(is_unsafe)
 
@@ -51,7 +55,9 @@ def guard(
 def _is_unsafe(frame: FrameType, event: str, called: Any) -> bool:
     if event == "call":
         module = frame.f_globals.get("__name__")
-        return module == _COMPILER or (module, frame.f_code.co_name) in _UNSAFE_FUNCTIONS
+        if module == _COMPILER:
+            return not _wraps_checkpoints_hook(frame)
+        return (module, frame.f_code.co_name) in _UNSAFE_FUNCTIONS
     if event != "c_call":
         return False
     module = called.__module__
@@ -61,6 +67,15 @@ def _is_unsafe(frame: FrameType, event: str, called: Any) -> bool:
         module = next((k.__module__ for k in kinds if called.__name__ in vars(k)), "builtins")
     is_safe = module.partition(".")[0] in _SAFE_PACKAGES
     return not is_safe or called.__name__.startswith(_UNSAFE_IN_TORCH)
+
+
+def _wraps_checkpoints_hook(frame: FrameType | None) -> bool:
+    """A checkpoint hides its hook from the compiler, but only in its second run."""
+    while frame is not None and frame.f_globals.get("__name__") == _COMPILER:
+        if getattr(frame.f_locals.get("fn"), "__module__", None) == _CHECKPOINT:
+            return True
+        frame = frame.f_back
+    return False
 
 
 def _is_within(frame: FrameType | None, packages: tuple[str, ...]) -> bool:

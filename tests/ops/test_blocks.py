@@ -44,8 +44,7 @@ def test_each_function_and_its_derivative(name, dtype, target):
     function, x = Function[name], hard_numbers().to(dtype)
     found = with_derivative(lambda x: mapped(function, x), x)
     stock, exact = (
-        with_derivative(lambda x: FUNCTIONS[function](x, 0.3), one)
-        for one in (x, x.double())
+        with_derivative(lambda x: FUNCTIONS[function](x, 0.3), one) for one in (x, x.double())
     )
     eps, tiny = torch.finfo(dtype).eps, torch.finfo(dtype).tiny
     # These lose their relative accuracy where they cancel, in torch too.

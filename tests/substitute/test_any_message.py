@@ -50,6 +50,7 @@ INPUTS = {
     "a concatenation": (lambda j, i, e: torch.cat([i, j - i, j, i], 1), 0),
     "with edge features": (lambda j, i, e: torch.cat([-e, torch.cat([i, j], -1)], dim=-1), 1),
     "a tower": (lambda j, i, e: torch.cat([i.view(-1, 2, 2), j.view(-1, 2, 2)], 2)[:, 1], 0),
+    "a difference twice": (lambda j, i, e: torch.cat([j - i] * 2, 1), 0),
     "a product": (lambda j, i, e: j * i, 1),
     "a root": (lambda j, i, e: j.abs().sqrt(), 1),
 }
@@ -89,13 +90,14 @@ def test_hoisting_must_save_work(edges, is_hoisted, programs, monkeypatch):
     assert (Opcode.LINEAR not in programs[0]) == is_hoisted
 
 
-def test_near_points_far_from_the_origin_are_as_accurate_as_in_stock(programs):
+@pytest.mark.parametrize("subtract", [torch.sub, lambda a, b: -b + a])
+def test_near_points_far_from_the_origin_are_as_accurate_as_in_stock(subtract, programs):
     x = 1000 * torch.rand(50, 1, 16).expand(-1, 4, -1).flatten(0, 1) + 1e-2 * torch.randn(200, 16)
     sources = torch.randint(200, (3000,))
     targets = sources // 4 * 4 + torch.randint(4, (3000,))
 
     def program(x, layer):
-        return scatter(layer(x[sources] - x[targets]).tanh(), targets, 0, 200)
+        return scatter(layer(subtract(x[sources], x[targets])).tanh(), targets, 0, 200)
 
     assert_as_stock(program, x.requires_grad_(), nn.Linear(16, 8, bias=False), by=PROGRAM, order=1)
     assert Opcode.GATHER_DIFFERENCE in programs[0]
@@ -154,6 +156,80 @@ def test_a_norm_of_zeros_has_stocks_derivatives(rng):
         return x.index_add(0, targets, (x[sources] - x[targets]).norm(dim=1)[:, None] * x[sources])
 
     assert_as_stock(program, learned(NODES, WIDTH), *multigraph(rng), by=PROGRAM)
+
+
+def summed(messages, targets):
+    """The last node has no edges."""
+    return messages.new_zeros(NODES + 1, messages.shape[1]).index_add_(0, targets, messages)
+
+
+def with_the_last_row(x, value):
+    return torch.cat([x[:-1], torch.full_like(x[:1], value)])
+
+
+def with_a_weight(value):
+    def program(x, layer, j, i):
+        layer.weight.data[0, 0] = value
+        return summed(layer(x[j] + x[i]).tanh(), i)
+
+    return program
+
+
+def written_afterwards(x, layer, j, i):
+    out = summed(layer(x.detach()[j] * x.detach()[i]).tanh() * x[i], i)
+    layer.weight.data.mul_(0.5)
+    j.zero_()
+    return out
+
+
+def a_bypassed_operand_is_written(x, layer, j, i):
+    a, b = x[j], x[i]
+    out = layer(a + b)
+    a[:, :2].mul_(2)
+    return out, a, b.cumsum(1)
+
+
+def used_under_autocast(x, layer, j, i):
+    first, second = layer(x[j]).relu() * x[i], layer(x[j] * x[i])
+    with torch.autocast("cpu"):
+        return summed(first, i), summed(second, i)
+
+
+def checkpointed(body):
+    return lambda *inputs: checkpoint(body, *inputs, use_reentrant=False)
+
+
+HAZARDS = {
+    "the gradient of an empty row is NaN": lambda x, layer, j, i: (
+        summed(layer(x[j] * x[i]), i).square().sum(1).sqrt()
+    ),
+    "an unpicked row overflows": lambda x, layer, j, i: summed(
+        layer(with_the_last_row(x, 1000)[j].exp()).relu() * x[i], i
+    ),
+    "a constant row is normalised": lambda x, layer, j, i: functional.layer_norm(
+        (x[j] * 0 + 100.1)[:, :3], (3,)
+    ),
+    "an infinite weight": with_a_weight(torch.inf),
+    "a weight that is NaN": with_a_weight(torch.nan),
+    "a weight and an index are written to afterwards": written_afterwards,
+    "a bypassed operand is written to": a_bypassed_operand_is_written,
+    "autocast begins": used_under_autocast,
+    "stock saves a tensor in a checkpoint": checkpointed(
+        lambda x, layer, j, i: summed(x[j] * x[i] * x.tanh()[j].sigmoid(), i)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HAZARDS)
+def test_hazards(name, rng):
+    x, layer = torch.randn(NODES + 1, WIDTH, requires_grad=True), nn.Linear(WIDTH, WIDTH)
+    assert_as_stock(HAZARDS[name], x, layer, *multigraph(rng), by=PROGRAM, order=1)
+
+
+def test_a_checkpoint_updates_running_statistics_as_in_stock(rng):
+    inner = nn.Sequential(nn.Linear(2 * WIDTH, 8), nn.BatchNorm1d(8), nn.ReLU())
+    inputs = pyg.EdgeConv(inner).double(), learned(NODES, WIDTH), multigraph(rng)
+    assert_as_stock(checkpointed(lambda layer, *rest: layer(*rest)), *inputs, by=PROGRAM, order=1)
 
 
 def test_calls_in_place_keep_their_tensor(rng):

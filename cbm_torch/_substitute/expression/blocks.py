@@ -1,6 +1,5 @@
 """Lowers any row-wise expression to a block program, with or without a scatter at its end."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -206,7 +205,7 @@ def _scatter(value: Value) -> Answer | None:
     if operation.is_linear:
         out, by = _sum(messages, rows, shape[0])
         if operation is table.SCATTER_MEAN:
-            out = out / _counts(rows, shape[0]).clamp(min=1)
+            out = out / hoist.counts(rows, shape[0]).clamp(min=1)
         return Answer(unsafe_view(out, shape), by)
     sign = 1.0 if operation is table.SCATTER_MAX else -1.0
 
@@ -216,7 +215,7 @@ def _scatter(value: Value) -> Answer | None:
     out = _run(messages, Opcode.SCATTER_MAX, rows, shape[0], sign * floor, signed)
     if include_self:
         out = out.masked_fill(out < sign * floor, sign * floor)
-    elif not (counts := _counts(rows, shape[0])).all():
+    elif not (counts := hoist.counts(rows, shape[0])).all():
         out = out.masked_fill(counts == 0, sign * floor)
     else:
         out = out.clone()  # it is saved, and the user may write to it
@@ -230,10 +229,6 @@ def _constant_of(target: Value) -> float | None:
     return lowest if lowest == highest and not tensor.requires_grad else None
 
 
-def _counts(rows: Index, height: int) -> Tensor:
-    return rows.materialize().bincount(minlength=height)[:, None]
-
-
 def _sum(messages: Value, rows: Index, height: int) -> tuple[Tensor, str]:
     """[height, width], and what computed it."""
     end, node = hoist.end_of(messages), messages.node
@@ -245,8 +240,10 @@ def _sum(messages: Value, rows: Index, height: int) -> tuple[Tensor, str]:
     if node is not None and _STORED not in messages.memo and _may_sum_first(messages, height):
         weight, bias = parameters_of(node)
         out = hoist.multiply(_sum(node.values[0], rows, height)[0], weight)
-        messages.is_costly = True
-        return out if bias is None else torch.addcmul(out, _counts(rows, height), bias), _BY
+        messages.is_costly, counts = True, hoist.counts(rows, height)
+        out = out if bias is None else torch.addcmul(out, counts, bias)
+        # Stock never reads the gradient of a row without messages, which may well be NaN.
+        return out if counts.all() else out.masked_fill(counts == 0, 0), _BY
     return _run(messages, Opcode.SCATTER_ADD, rows, height), _BY
 
 
@@ -257,6 +254,5 @@ def _may_sum_first(messages: Value, height: int) -> bool:
         return False
     if height * thresholds.HOISTING.size > 75 * messages.meta.rows:
         return False
-    if all(map(hoist.summands_of, hoist.parts_of(node.values[0]))):
-        return False
-    return math.isfinite(sum(float(one.materialize().detach().sum()) for one in node.values[1:]))
+    is_hoisted = all(map(hoist.pays_to_hoist, hoist.parts_of(node.values[0])))
+    return not is_hoisted and hoist.are_finite(node.values[1:])

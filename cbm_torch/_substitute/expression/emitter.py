@@ -54,7 +54,7 @@ class Emitter:
     def index(self, value: Value) -> int:
         key = getattr(value, "fingerprint", value), Opcode.SCATTER_ADD
         if key not in self._arguments:
-            self._arguments[key] = self.own(value.materialize().long())
+            self._arguments[key] = self.own(_saved_index(value))
         return self._arguments[key]
 
     def own(self, tensor: Tensor) -> int:
@@ -97,7 +97,7 @@ class Emitter:
             Opcode.LINEAR,
             outer * len(weight),
             place,
-            tensor=self.own(weight.T if is_transposed else weight),
+            tensor=self.own(saved_apart(weight.T if is_transposed else weight)),
             other_tensor=NONE if bias is None else self.own(saved_apart(bias)),
             outer=outer,
             start=0 if is_transposed else 1,
@@ -108,6 +108,15 @@ class Emitter:
 def saved_apart(tensor: Tensor) -> Tensor:
     """A copy, if a backward pass may read it. Stock saves other tensors, so the user may write."""
     return pool.empty(tensor, tensor.shape).copy_(tensor) if torch.is_grad_enabled() else tensor
+
+
+def _saved_index(index: Value) -> Tensor:
+    """One copy serves all programs."""
+    if not torch.is_grad_enabled():
+        return index.materialize().long()
+    if "saved" not in index.memo:
+        index.memo["saved"] = index.materialize().to(torch.int64, copy=True)
+    return index.memo["saved"]
 
 
 Emit = Callable[[Emitter, Node], int]
@@ -231,6 +240,10 @@ def layer_norm(emitter: Emitter, node: Node) -> int:
     def mean_of(terms: int) -> int:
         return code.map(Function.DIVIDE, emitter.reduce(Opcode.SUM, terms, shape, -1), count)
 
+    # Counting from the first number is exact for a constant row, as stock is.
+    constant = code.add(Step(Opcode.DETACH, node.meta.width, place))
+    first = code.resize(Opcode.SLICE, constant, math.prod(narrow[1:]), math.prod(narrow[1:]))
+    place = code.binary(Opcode.SUBTRACT, place, emitter.expand(first, narrow, shape))
     centred = code.binary(Opcode.SUBTRACT, place, emitter.expand(mean_of(place), narrow, shape))
     variance = code.map(Function.SHIFT, mean_of(code.map(Function.SQUARE, centred)), eps)
     scale = emitter.expand(code.map(Function.RSQRT, variance), narrow, shape)

@@ -53,6 +53,12 @@ class History:
                     with outside_modes(), autograd_state(inference=False, grad=True):
                         source.copy_once()
 
+    def materialize_readers(self, written: int) -> None:
+        """Those of its pending operands that still need the memory at this address."""
+        for value in [one for operand in self.node.values for one in operand.walk()]:
+            if value.node and any(not v.node and v.address == written for v in value.node.values):
+                value.materialize("a change in place")
+
 
 def inputs_of(node: Node) -> list[OptTensor]:
     return [one.autograd_input() if isinstance(one, Value) else None for one in node.operands]

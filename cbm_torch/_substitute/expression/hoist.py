@@ -5,6 +5,7 @@ depends on one end alone is multiplied before it is gathered. The idea is that o
 "Understanding GNN Computational Graph: A Coordinated Computation, IO, and Memory Perspective".
 """
 
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
@@ -41,7 +42,7 @@ class _Term(NamedTuple):
 
 
 def end_of(value: Value) -> End | None:
-    """If it can be computed on nodes. Those that no edge picks must not spoil a gradient."""
+    """If it can be computed on nodes."""
     return remembered(value, "end", _end_of) if value.node else None
 
 
@@ -51,8 +52,8 @@ def _end_of(value: Value) -> End | None:
     if node.operation is table.GATHER:
         source, index = node.values
         assert isinstance(index, Index)
-        is_finite = not torch.is_grad_enabled() or source.materialize().detach().sum().isfinite()
-        return End(index, source.meta.rows) if is_finite else None
+        is_safe = not torch.is_grad_enabled() or are_finite([source])
+        return End(index, source.meta.rows) if is_safe else None
     if not node.operation.is_hoistable or node.operation.emit is None:
         return None
     ends = [end_of(one) for one in node.values if one.node or _has_rows(one, node)]
@@ -79,13 +80,35 @@ def _on_nodes(value: Value) -> Tensor:
     if node.operation is table.GATHER:
         return saved_apart(node.values[0].materialize())
     operands = [
-        on_nodes(x) if isinstance(x, Value) and x.node else materialized(x) for x in node.operands
+        _picked(x) if isinstance(x, Value) and x.node else materialized(x) for x in node.operands
     ]
     if node.operation is table.RESHAPE:
         return operands[0].reshape(-1, *node.meta.shape[1:])
     if node.operation is table.LINEAR:
         return multiply(*operands)
     return node.operation.reference(*operands, *node.options)
+
+
+def _picked(value: Value) -> Tensor:
+    """With zeros in the rows that no edge picks, which could overflow and spoil a gradient."""
+    x, node = on_nodes(value), value.node
+    if node is None or node.operation is not table.GATHER or not torch.is_grad_enabled():
+        return x
+    is_unpicked = counts(node.values[1], len(x)).view(-1, *[1] * (x.dim() - 1)) == 0
+    return x.masked_fill(is_unpicked, 0) if is_unpicked.any() else x
+
+
+def counts(index: Value, height: int) -> Tensor:
+    """How often it picks each row, as a column."""
+    key = "counts", height, torch.is_inference_mode_enabled()
+    if key not in index.memo:
+        index.memo[key] = index.materialize().bincount(minlength=height)[:, None]
+    return index.memo[key]
+
+
+def are_finite(values: list[Value]) -> bool:
+    """Infinity turns into NaN or not, depending on the order of sums and products."""
+    return math.isfinite(sum(float(one.materialize().detach().sum()) for one in values))
 
 
 def multiply(x: Tensor, weight: Tensor, bias: OptTensor = None) -> Tensor:
@@ -126,42 +149,36 @@ def _sliced_like(node: Node, part: Value) -> Value:
     return Value.of_node(Node(table.SLICE, (part,), node.options, meta))
 
 
-def summands_of(part: Value) -> list[Value] | None:
-    """The values on nodes that the part is made of, if multiplying those takes less time."""
-    summands, node = [part], part.node
-    if end_of(part) is None and node is not None and node.operation in (table.ADD, table.SUB):
-        summands = node.values
-    ends = [end_of(one) for one in summands if one.meta.shape == part.meta.shape]
-    if not ends or len(ends) != len(summands) or (summands != [part] and len(ends) != 2):
-        return None
-    if not all(ends):
-        return None
+def pays_to_hoist(part: Value) -> bool:
+    """Whether it has one end or adds up two, and multiplying the nodes takes less time."""
+    ends, node = [end_of(part)], part.node
+    if ends == [None] and node is not None and node.operation in (table.ADD, table.SUB):
+        are_whole = [one.meta.shape for one in node.values] == [part.meta.shape] * 2
+        ends = [end_of(one) for one in node.values] if are_whole else ends
     depth, rows = part.meta.shape[-1], part.meta.rows
     cost = sum(end.height * depth + rows * _GATHER_DEPTH for end in ends if end)
-    return summands if cost * thresholds.HOISTING.size <= 100 * rows * depth else None
+    return all(ends) and cost * thresholds.HOISTING.size <= 100 * rows * depth
 
 
 def _terms(value: Value) -> tuple[list[_Term], list[tuple[Value, Tensor]], OptTensor]:
     """A linear layer's terms, its other parts with their weights, and any bias that is left."""
     assert value.node is not None
     (weight, bias), parts = parameters_of(value.node), parts_of(value.node.values[0])
-    plans = [summands_of(part) for part in parts]
-    if not any(plans):
+    plans = [pays_to_hoist(part) for part in parts]
+    if not (any(plans) and are_finite(value.node.values[1:])):
         return [], [(value.node.values[0], weight)], bias
     terms: dict[Hashable, _Term] = {}
     others = []
     weights = _columns(weight, [part.meta.shape[-1] for part in parts])
-    for part, summands, own in zip(parts, plans, weights, strict=True):
-        if summands is None:
+    for part, is_hoisted, own in zip(parts, plans, weights, strict=True):
+        if not is_hoisted:
             others.append((part, own))
-        elif summands != [part] and part.node and part.node.operation is table.SUB:
-            terms[part] = _difference(summands[0], summands[1], own)
+        elif (end := end_of(part)) is None:
+            terms[len(terms)] = _difference(part, own)
         else:
-            for summand in summands:
-                end, product = end_of(summand), multiply(on_nodes(summand), own, bias)
-                assert end is not None
-                key, bias = (end.index.fingerprint, end.height), None
-                terms[key] = _Term(terms[key].table + product if key in terms else product, end)
+            product = multiply(on_nodes(part), own, bias)
+            key, bias = (end.index.fingerprint, end.height), None
+            terms[key] = _Term(terms[key].table + product if key in terms else product, end)
     return list(terms.values()), others, bias
 
 
@@ -174,12 +191,14 @@ def _columns(weight: Tensor, counts: list[int]) -> list[Tensor]:
     return list(weight.split(counts, 1))
 
 
-def _difference(first: Value, second: Value, weight: Tensor) -> _Term:
-    """In float64, since the products of points that lie close together cancel."""
-    weight = weight.double()
-    own = multiply(on_nodes(first).double(), weight)
+def _difference(part: Value, weight: Tensor) -> _Term:
+    """Or a sum. In float64, since the products of points that lie close together cancel."""
+    assert part.node is not None
+    (first, second), weight = part.node.values, weight.double()
+    own, is_sum = multiply(on_nodes(first).double(), weight), part.node.operation is table.ADD
     is_same = _source_of(first) is _source_of(second) is not None
     other = own if is_same else multiply(on_nodes(second).double(), weight)
+    other = -other if is_sum else other
     end, other_end = end_of(first), end_of(second)
     assert end is not None
     return _Term(own, end, other, other_end)

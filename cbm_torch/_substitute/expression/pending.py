@@ -93,9 +93,11 @@ def before_write(tensor: object) -> None:
     for result in list(current.pending.values()):
         if result.node and any(not v.node and v.address == written for v in result.walk()):
             result.materialize("a change in place")
-        elif (reader := result.lazy()) is not None:
-            for history in reader.bypassed_by:
+    for result in list(current.pending.values()):
+        if (reader := result.lazy()) is not None:
+            for history in list(reader.bypassed_by):
                 history.copy_sources(written)
+                history.materialize_readers(written)
 
 
 def explain(error: BaseException) -> None:

@@ -130,6 +130,8 @@ def _batch_norm(
         return None
     if is_tracked and any(v.requires_grad or (training and not may_overwrite(v)) for v in running):
         return None
+    if is_tracked and training and x.state.saving_hook is not None:
+        return None  # a checkpoint's second run could end before they change again, as stock's do
     if not training:
         scale = (running_var + eps).rsqrt() * (1 if weight is None else weight)
         steps = [(table.SUB, running_mean.clone()), (table.MUL, scale), (table.ADD, bias)]

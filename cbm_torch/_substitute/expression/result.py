@@ -13,7 +13,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -119,7 +119,7 @@ class Result(Value):
             is_inference, is_grad_enabled, hook, _ = self.state
             modes = autograd_state(is_inference, is_grad_enabled)
             hidden = unrecorded() if is_tracing() else outside_modes()
-            with _lock, hidden, modes, checkpoints.outside_unless(hook):
+            with _lock, hidden, modes, _without_autocast(), checkpoints.outside_unless(hook):
                 self._evaluate(cause)
         return super().materialize()
 
@@ -127,7 +127,10 @@ class Result(Value):
         """Its values from a kernel, or None if no rewrite applies."""
         # A tensor that is only reached through `detach` must not make the result need a gradient.
         is_constant = torch.is_grad_enabled() and not self._needs_gradient()
-        with autograd_state(False, grad=False) if is_constant else nullcontext():
+        with (
+            autograd_state(False, grad=False) if is_constant else nullcontext(),
+            _without_autocast(),
+        ):
             # A history needs each value that a program would skip.
             answer = lower.rewrite(self, may_run_program=not self.keeps_history)
         return None if answer is None else self.answered(*answer)
@@ -231,6 +234,12 @@ class Result(Value):
     def is_observed(self) -> bool:
         """In a backward pass: whether the user may be waiting for its gradient."""
         return self._was_seen and autograd.is_gradient_read(self.tensor)
+
+
+def _without_autocast() -> AbstractContextManager[object]:
+    """What autocast would change is not recorded while it is on."""
+    is_on = torch.is_autocast_enabled("cpu")
+    return torch.autocast("cpu", enabled=False) if is_on else nullcontext()
 
 
 def _nothing() -> None:
