@@ -15,7 +15,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 import torch.distributed as dist
-import torch.distributed.nn  # imported later, it would keep the group alive and could abort the exit
+import torch.distributed.nn  # imported later, it keeps the group alive, which can abort the exit
 import torch_geometric.nn as pyg
 from graphs import ROOT, clustered, edges_of, run_python
 from torch.nn.parallel import DistributedDataParallel

@@ -195,6 +195,11 @@ def used_under_autocast(x, layer, j, i):
         return summed(first, i), summed(second, i)
 
 
+def gated_afterwards(x, layer, j, i):
+    messages, gate = x[j] * x[i], x.tanh()
+    return summed(messages.sigmoid(), i) * gate
+
+
 def checkpointed(body):
     return lambda *inputs: checkpoint(body, *inputs, use_reentrant=False)
 
@@ -214,9 +219,7 @@ HAZARDS = {
     "a weight and an index are written to afterwards": written_afterwards,
     "a bypassed operand is written to": a_bypassed_operand_is_written,
     "autocast begins": used_under_autocast,
-    "stock saves a tensor in a checkpoint": checkpointed(
-        lambda x, layer, j, i: summed(x[j] * x[i] * x.tanh()[j].sigmoid(), i)
-    ),
+    "stock saves a tensor in a checkpoint": checkpointed(gated_afterwards),
 }
 
 

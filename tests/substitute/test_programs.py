@@ -16,7 +16,7 @@ from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 from torch_geometric.utils import scatter
 
-from cbm_torch._substitute import density
+from cbm_torch._substitute import backoff, density
 
 PROGRAMS = int(os.environ.get("CBM_FUZZ_ROUNDS", "400"))
 SHARDS, NODES, WIDTH = 8, 13, 8
@@ -247,7 +247,7 @@ class Expression:
 
     def __init__(self, seed):
         draws = random.Random(seed)
-        names = [*ON_EDGES, *REDUCTIONS, *["weight", "attention", "sum of rows"] * 8]
+        names = [*ON_EDGES, *REDUCTIONS, *["weight", "attention", "sum of rows"] * 4]
         self.seed, self.names = seed, [*draws.choices(names, k=draws.randint(0, 5)), "sum of rows"]
         self.earlier = [draws.randrange(place + 1) for place in range(len(self.names))]
         self.kept = draws.sample(range(len(self.names)), draws.randint(0, 1))
@@ -275,6 +275,8 @@ def test_random_expressions(shard):
     def cases():
         for seed in range(shard, 2 * PROGRAMS, SHARDS):
             torch.manual_seed(seed)
+            for sites in list(backoff._states.values()):  # a second derivative turns them off
+                sites.clear()
             yield Expression(seed), (operands()._replace(layers=None),)
 
     assert_all_as_stock(cases(), by="block program")
