@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn import functional
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
-from torch_geometric.utils import scatter
+from torch_geometric.utils import scatter, softmax
 from twins import NODES, multigraph
 
 import cbm_torch as cbm
@@ -156,6 +156,18 @@ def test_a_norm_of_zeros_has_stocks_derivatives(rng):
         return x.index_add(0, targets, (x[sources] - x[targets]).norm(dim=1)[:, None] * x[sources])
 
     assert_as_stock(program, learned(NODES, WIDTH), *multigraph(rng), by=PROGRAM)
+
+
+@pytest.mark.parametrize("scale", [1, 1e3, 1e5])
+def test_a_softmax_for_each_channel_has_accurate_gradients_when_it_saturates(scale, programs):
+    def program(x, e, sources, targets):
+        messages = x[sources].relu() + e
+        return summed(messages * softmax(messages, targets), targets)
+
+    inputs = scale * torch.randn(NODES, WIDTH), torch.randn(300, WIDTH)
+    edges = torch.stack([torch.arange(300) % NODES, torch.arange(300) // NODES])
+    assert_as_stock(program, *(x.requires_grad_() for x in inputs), *edges, by=PROGRAM, order=1)
+    assert Opcode.GATHER_SUM in programs[-1]
 
 
 def summed(messages, targets):

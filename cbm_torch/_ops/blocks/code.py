@@ -3,13 +3,16 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+# Only the derivatives see the last two. GATHER_SUM is a gather from a table that holds the scatter
+# of `a` by the same index, as a softmax's denominator does. The two parts of a's gradient then meet
+# on each edge, where they cancel as exactly as in stock.
 Opcode = IntEnum(
     "Opcode",
     """LOAD BROADCAST GATHER GATHER_DIFFERENCE
     ADD SUBTRACT MULTIPLY DIVIDE EQUAL MAP MAP_GRADIENT DROPOUT
     REPEAT SUM MAXIMUM SLICE PAD JOIN LINEAR
     STORE SUM_ROWS WEIGHT_GRADIENT SCATTER_ADD SCATTER_MAX
-    DETACH""",  # which only the derivatives see
+    DETACH GATHER_SUM""",
     start=0,
 )
 Function = IntEnum(

@@ -1,6 +1,6 @@
 """Reverse-mode differentiation of a program, into steps of the same kinds."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 
 from cbm_torch._ops.blocks.code import NONE, Builder, Function, Opcode, Program, Step
 
@@ -18,24 +18,29 @@ _TRANSPOSES = {
 }
 
 
-def differentiate(program: Program, outputs: Mapping[int, int], grad: int, top: int) -> Builder:
+def gradient_of(place: int) -> int:
+    """The name of an argument's gradient, until it has a place of its own; and the reverse."""
+    return -2 - place
+
+
+def differentiate(program: Program, wanted: Collection[int], grad: int, top: int) -> Builder:
     """The program's steps, and then those that write the gradients.
 
     Args:
-        outputs: for each argument whose gradient is wanted, the place of the tensor that gets it.
+        wanted: the places of the arguments whose gradients are written.
         grad: the place of the result's gradient; for a maximum, divided by the number of ties.
         top: the place of the maximum, if it is one.
     """
     *steps, last = program
-    code, is_needed = Builder(), _depend_on(outputs, steps)
+    code, is_needed = Builder(), _depend_on(wanted, steps)
     for step in steps:
         code.add(step)
     grads = {last.a: _seed(code, last, grad, top)}
     for place in reversed(range(len(steps))):
         if place in grads and is_needed[place]:
             for sink in _to_arguments(code, steps[place], grads[place]):
-                if sink.tensor in outputs:
-                    code.add(sink._replace(tensor=outputs[sink.tensor]))
+                if sink.tensor in wanted or steps[place].opcode is Opcode.GATHER_SUM:
+                    code.add(sink._replace(tensor=gradient_of(sink.tensor)))
             for operand, part in _to_operands(code, place, grads[place]):
                 earlier = grads.get(operand)
                 grads[operand] = part if earlier is None else code.binary(Opcode.ADD, earlier, part)
@@ -69,7 +74,7 @@ def _to_arguments(code: Builder, step: Step, grad: int) -> Iterator[Step]:
         yield Step(Opcode.STORE, 0, grad, tensor=step.tensor)
     elif step.opcode is Opcode.BROADCAST:
         yield Step(Opcode.SUM_ROWS, 0, grad, tensor=step.tensor)
-    elif step.opcode in (Opcode.GATHER, Opcode.GATHER_DIFFERENCE):
+    elif step.opcode in (Opcode.GATHER, Opcode.GATHER_DIFFERENCE, Opcode.GATHER_SUM):
         yield Step(Opcode.SCATTER_ADD, 0, grad, tensor=step.tensor, index=step.index)
         if step.other_tensor != NONE:
             negated = code.map(Function.SCALE, grad, -1.0)
@@ -105,6 +110,9 @@ def _to_operands(code: Builder, place: int, grad: int) -> list[tuple[int, int]]:
     if opcode is Opcode.MAP:
         known = place if step.function in _FROM_RESULT else a
         return [(a, code.add(step._replace(opcode=Opcode.MAP_GRADIENT, a=known, b=grad)))]
+    if opcode is Opcode.GATHER_SUM:  # which an earlier pass over the rows must have completed
+        summed = Step(Opcode.GATHER, step.width, tensor=gradient_of(step.tensor), index=step.index)
+        return [(a, code.add(summed))]
     if opcode in _TRANSPOSES:
         return [(a, code.resize(_TRANSPOSES[opcode], grad, code.width(a), step.outer, step.start))]
     if opcode is Opcode.JOIN:

@@ -19,16 +19,18 @@ _ROW_GROUP, _MOST_BLOCK_ROWS = 16, 256
 _DENSE_BLOCK_ROWS, _DENSE_TASK_BLOCKS, _SMALL_WEIGHT = 96, 2, 2**10
 
 
-def live_steps(steps: Sequence[Step]) -> dict[int, Step]:
-    """Those that write to memory, and all that they need, by their places."""
+def live_steps(steps: Sequence[Step], writers: Sequence[int] = ()) -> dict[int, Step]:
+    """These steps, or else all that write to memory, and what they need, by their places."""
     originals: dict[int, int] = {}
     for place, step in enumerate(steps):
         if step.opcode is Opcode.DETACH:
             originals[place] = originals.get(step.a, step.a)
     live: dict[int, Step] = {}
-    needed: set[int] = set()
+    needed = set(writers or (place for place, step in enumerate(steps) if not step.width))
     for place, step in reversed(list(enumerate(steps))):
-        if place in needed or not step.width:
+        if step.opcode is Opcode.GATHER_SUM:
+            step = step._replace(opcode=Opcode.GATHER, a=NONE)
+        if place in needed:
             live[place] = step._replace(
                 a=originals.get(step.a, step.a), b=originals.get(step.b, step.b)
             )

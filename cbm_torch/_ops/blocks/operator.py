@@ -14,7 +14,7 @@ from cbm_torch._core import pool
 from cbm_torch._ops import kernel
 from cbm_torch._ops.blocks import reference
 from cbm_torch._ops.blocks.code import NONE, Opcode, Program, Step
-from cbm_torch._ops.blocks.derivatives import differentiate
+from cbm_torch._ops.blocks.derivatives import differentiate, gradient_of
 from cbm_torch._ops.blocks.encoding import encode, live_steps
 from cbm_torch._ops.function import Gradients, Needs, Operator, kernel_gradients, reference_backward
 
@@ -47,7 +47,7 @@ class _Compiled(NamedTuple):
     """
 
     forward: Tensor
-    backward: Tensor | None
+    backward: list[Tensor]  # a pass over the rows for each GATHER_SUM, and one for the rest
     saved_widths: list[int]
     sinks: dict[int, Opcode]  # for each argument that gets a gradient, how that is written
 
@@ -61,21 +61,24 @@ def _compile(program: Program, needs: tuple[bool, ...]) -> _Compiled:
         for place, step in enumerate(program)
         if step.opcode is Opcode.LINEAR and program[step.a].width >= _DEPTH_TO_SAVE * step.outer
     ]
-    # The places of the gradients are negative until the saved registers are counted.
-    code = differentiate(program, {place: -2 - place for place in wanted}, second, result).steps
+    code = differentiate(program, wanted, second, result).steps
     for place in deep:
         code[place] = Step(Opcode.LOAD, program[place].width)
-    steps = live_steps(code)
-    saved = {place: second + 1 + k for k, place in enumerate(p for p in deep if p in steps)}
-    sinks = {-2 - step.tensor: step.opcode for step in steps.values() if not step.width}
-    outputs = {-2 - place: second + 1 + len(saved) + k for k, place in enumerate(sinks)}
-    for place, step in steps.items():
-        steps[place] = step._replace(tensor=saved.get(place, outputs.get(step.tensor, step.tensor)))
+    live = live_steps(code)
+    saved = {place: second + 1 + k for k, place in enumerate(p for p in deep if p in live)}
+    sinks = {gradient_of(step.tensor): step.opcode for step in code if not step.width}
+    outputs = {gradient_of(place): second + 1 + len(saved) + k for k, place in enumerate(sinks)}
+    writers = [place for place, step in enumerate(code) if not step.width]
+    passes = [[place] for place in writers if gradient_of(code[place].tensor) not in wanted]
+    passes.append([place for place in writers if [place] not in passes])
+    for place, step in enumerate(code):
+        code[place] = step._replace(tensor=saved.get(place, outputs.get(step.tensor, step.tensor)))
+    backward = [encode(live_steps(code, own)) for own in passes if own]
     ties = second if sinks and program[-1].opcode is Opcode.SCATTER_MAX else NONE
     forward = [*program[:-1], program[-1]._replace(tensor=result, other_tensor=ties)]
     forward += [Step(Opcode.STORE, 0, place, tensor=tensor) for place, tensor in saved.items()]
     widths = [program[place].width for place in saved]
-    return _Compiled(encode(live_steps(forward)), encode(steps) if sinks else None, widths, sinks)
+    return _Compiled(encode(live_steps(forward)), backward, widths, sinks)
 
 
 def _interpret(code: Tensor, call: Call, tensors: Sequence[Tensor]) -> None:
@@ -134,7 +137,7 @@ def _gradients(
     if (fewer := _compile(call.program, tuple(asked))).saved_widths == compiled.saved_widths:
         compiled = fewer
     grads: list[Any] = [None] * count
-    if compiled.backward is not None:
+    if compiled.backward:
         for place, opcode in compiled.sinks.items():
             grads[place] = pool.empty(tensors[place], tensors[place].shape)
             if opcode is Opcode.SCATTER_ADD:
@@ -145,5 +148,6 @@ def _gradients(
             else pool.contiguous(grad)
         )
         written = [grads[place] for place in compiled.sinks]
-        _interpret(compiled.backward, call, [*tensors, top, grad, *registers, *written])
-    return None, *grads
+        for code in compiled.backward:
+            _interpret(code, call, [*tensors, top, grad, *registers, *written])
+    return None, *(one if need else None for one, need in zip(grads, needs, strict=True))

@@ -76,6 +76,9 @@ def _computed(step: Step, tensors: Sequence[Tensor], a: Tensor, *others: Tensor)
         return FUNCTIONS[step.function](a, step.number)
     if opcode is Opcode.DROPOUT:
         return a * (unpacked(tensors[step.tensor], a.shape).to(a.dtype) * step.number)
+    if opcode is Opcode.GATHER_SUM:
+        index, sums = tensors[step.index], a.new_zeros(len(tensors[step.tensor]), *a.shape[1:])
+        return sums.index_add(0, index, a).index_select(0, index)
     if opcode is Opcode.REPEAT:
         return a.unsqueeze(2).expand(-1, -1, n // a.shape[2], -1)
     if opcode is Opcode.SUM:

@@ -13,11 +13,11 @@ from cbm_torch._ops.blocks.code import NONE, Function, Opcode, Step
 from cbm_torch._substitute import graphs, scope, thresholds
 from cbm_torch._substitute.expression import hoist, product, table
 from cbm_torch._substitute.expression.emitter import Emitter, parameters_of
-from cbm_torch._substitute.expression.node import Index, Value
+from cbm_torch._substitute.expression.node import Index, Node, Value
 from cbm_torch._substitute.expression.sites import Site
 from cbm_torch._substitute.scope import Answer
 
-_BY, _STORED = "a block program", "stored"
+_BY, _STORED, _SUMS = "a block program", "stored", "sums"
 _SCATTERS = table.SCATTER_SUM, table.SCATTER_MEAN, table.SCATTER_MAX, table.SCATTER_MIN
 _LEAST_WIDTH = 3
 _MOST_WIDTH = 2**14  # beyond which a block fits no cache
@@ -30,10 +30,18 @@ class _Emitter(Emitter):
     def emit(self, value: Value) -> int:
         if _STORED in value.memo:
             return self.of(value.memo[_STORED])
-        operation = value.node and value.node.operation
-        if operation is table.LINEAR:
+        if (node := value.node) is None:
+            return super().emit(value)
+        if node.operation is table.GATHER and node.values[0].node:
+            return self.of(node.values[0])  # down to the scatter that `_sum_within` has computed
+        if node.operation is table.SCATTER_SUM:
+            _, terms, rows = node.values
+            step = Step(Opcode.GATHER_SUM, terms.meta.width, self.of(terms), index=self.index(rows))
+            return self.code.add(step._replace(tensor=self.own(value.memo[_SUMS])))
+        if node.operation is table.LINEAR:
             return hoist.emit_linear(self, value)
-        return self._batch_norm(value) if operation is table.BATCH_NORM else super().emit(value)
+        is_batch_norm = node.operation is table.BATCH_NORM
+        return self._batch_norm(value) if is_batch_norm else super().emit(value)
 
     def _batch_norm(self, value: Value) -> int:
         assert value.node is not None
@@ -93,12 +101,31 @@ def prepare(value: Value, is_root: bool = False) -> bool:
         return False
     if width > _MOST_WIDTH or any(site.is_differentiated_twice for site in _sites(value)):
         return False
-    for one in values:
-        if one.node and one.node.operation is table.GATHER:
+    for one in sorted(values, key=lambda one: one.depth):
+        if one.node and one.node.operation is table.GATHER and not _sum_within(one.node, values):
             one.node.values[0].materialize()
     _keep(value, is_root)
     scope.credit(size, thresholds.PROGRAM)
     return True
+
+
+def _sum_within(gather: Node, values: list[Value]) -> bool:
+    """Computes its source, if that is a softmax's denominator whose terms are among the values."""
+    source, index = gather.values
+    while source.node and source.node.operation in (table.ADD, table.CLAMP):
+        source, *others = source.node.values
+        if others:
+            return False
+    if source.node is None or source.node.operation is not table.SCATTER_SUM:
+        return False
+    target, terms, rows = source.node.values
+    assert isinstance(rows, Index)
+    assert isinstance(index, Index)
+    if rows.fingerprint != index.fingerprint or terms not in values or not product.is_zeros(target):
+        return False
+    if _SUMS not in source.memo and prepare(terms):
+        source.memo[_SUMS] = _run(terms, Opcode.SCATTER_ADD, rows, source.meta.rows).detach()
+    return _SUMS in source.memo
 
 
 def _row_wise_part(value: Value) -> list[Value]:

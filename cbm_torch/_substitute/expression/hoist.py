@@ -52,6 +52,8 @@ def _end_of(value: Value) -> End | None:
     if node.operation is table.GATHER:
         source, index = node.values
         assert isinstance(index, Index)
+        if source.node is not None:  # a sum that is part of the program
+            return None
         is_safe = not torch.is_grad_enabled() or are_finite([source])
         return End(index, source.meta.rows) if is_safe else None
     if not node.operation.is_hoistable or node.operation.emit is None:
