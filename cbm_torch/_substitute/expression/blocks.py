@@ -123,7 +123,9 @@ def _sum_within(gather: Node, values: list[Value]) -> bool:
     assert isinstance(index, Index)
     if rows.fingerprint != index.fingerprint or terms not in values or not product.is_zeros(target):
         return False
-    if _SUMS not in source.memo and prepare(terms):
+    if _COSTLY_NARROWING * terms.meta.width <= max(one.meta.width for one in values):
+        terms.materialize()  # which is as accurate, and spares the gradient a wide pass
+    elif _SUMS not in source.memo and prepare(terms):
         source.memo[_SUMS] = _run(terms, Opcode.SCATTER_ADD, rows, source.meta.rows).detach()
     return _SUMS in source.memo
 
