@@ -17,10 +17,10 @@ _GUARDED_CALLS = 2
 class Site:
     """It stops deferring where that is in vain, and drops its guard once its readers are known."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, kept: set[Hashable]) -> None:
         self.name, self.backoff = name, Backoff()
         self.calls = 0
-        self.kept: set[Hashable] = set()  # the values that are better materialised; see blocks.py
+        self.kept = kept  # the values that are better materialised; see blocks.py
         self.is_differentiated_twice = False
         self.is_noted = False  # whether its last result was large enough to matter to the record
         self.is_exposed = False  # whether native code was ever called while its tensor was lazy
@@ -59,7 +59,8 @@ def deferring_site(width: int, size: int, is_noted: bool = False) -> Site | None
         module = methods.module_called_by(frame) if module is None else module
         frame = frame.f_back
     owner, name = (sys, function) if module is None else (module, type(module).__name__)
-    site = state_of(owner, (width, *path), lambda: Site(name))
+    kept: set[Hashable] = state_of(owner, (width, path[0]), set)  # whoever calls the module
+    site = state_of(owner, (*path, width), lambda: Site(name, kept))
     site.is_noted = is_noted
     if not DEFERRING.passes():
         site.note(str(DEFERRING.failure))
