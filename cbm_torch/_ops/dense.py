@@ -49,6 +49,11 @@ def uses_own_kernel(dtype: torch.dtype) -> bool:
     return dtype == torch.float32 and kernel.target > 0 and _is_amd()
 
 
+def outruns_torch(dtype: torch.dtype) -> bool:
+    """MKL leaves AMD's AVX-512 unused. With AVX2 it can be as fast as our kernel."""
+    return uses_own_kernel(dtype) and kernel.TARGETS[kernel.target] == "avx512"
+
+
 @cache
 def _is_amd() -> bool:
     try:

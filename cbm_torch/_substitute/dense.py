@@ -9,13 +9,14 @@ from torch.nn import functional
 
 from cbm_torch._compat.modes import is_dense
 from cbm_torch._core.types import FULL_DTYPES, OptTensor
-from cbm_torch._ops.dense import dense_product
+from cbm_torch._ops.dense import dense_product, outruns_torch
 from cbm_torch._ops.sparse_features import Nonzeros, sparse_product
 from cbm_torch._substitute import density
 from cbm_torch._substitute.dropout import is_sparse_features, take_nonzeros
 from cbm_torch._substitute.expression.lazy import materialize
 from cbm_torch._substitute.scope import Answer, Decline, Handler, Substitution
 from cbm_torch._substitute.thresholds import (
+    DENSE_MEMORY,
     DENSE_PRODUCT,
     DENSE_ROWS,
     SPARSE_FEATURE_ROWS,
@@ -44,7 +45,9 @@ def product(x: object, weight: object, bias: object = None) -> Answer | None:
         return None
     if nonzeros or (not x.requires_grad and density.suits_product(x, width)):
         return _sparse(nonzeros or Nonzeros.of(x), weight, bias)
-    if x.numel() // depth < DENSE_ROWS.size or depth * width > _MOST_WEIGHTS:
+    if (rows := x.numel() // depth) < DENSE_ROWS.size or depth * width > _MOST_WEIGHTS:
+        return None
+    if rows * max(depth, width) < DENSE_MEMORY.size and not outruns_torch(x.dtype):
         return None
     if x.dim() > 2 and not x.is_contiguous():  # torch multiplies those batch by batch
         return None

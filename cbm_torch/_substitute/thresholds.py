@@ -31,6 +31,7 @@ LOG_SOFTMAX = Threshold(2**15)
 SPARSE_FEATURES = Threshold(2**19)
 LAYER_NORM = Threshold(2**21, repays=256)
 ONE_PASS = Threshold(2**22, repays=256)  # torch is as quick until its results need fresh pages
+DENSE_MEMORY = Threshold(5 * 2**18)  # or of the result; for a product that gains only by the pool
 # In elements of the result.
 LOOKUP = Threshold(2**17)
 # In multiplications.
