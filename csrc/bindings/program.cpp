@@ -1,11 +1,14 @@
 // Checks a block program, and shares its rows out so that the bits do not depend on the threads.
 //
-// Rows are taken in their given order, a chunk at a time. A chunk has a task for each of a fixed
-// number of lanes, and each lane has its own sums over rows. Scatters wait for the chunk's end.
-// Each thread then takes the messages for the target's rows that it owns, in order.
+// The rows are cut into lanes, whose number depends on the data alone. Each lane has its own sums
+// over rows, and its own copy of what it scatters into (lane_scatters.h). Where those copies would
+// be too large, the lanes instead take a chunk of rows at a time, and the scatters wait for its
+// end. Each thread then takes the messages for the target's rows that it owns, in order.
 #include <cstring>
 #include <map>
+#include <numeric>
 
+#include "bindings/lane_scatters.h"
 #include "bindings/loops.h"
 #include "core/memory.h"
 
@@ -17,7 +20,8 @@ struct Header {
   int64_t block_rows, task_rows, local_width, buffer_width;
 };
 
-constexpr int64_t kLargestSize = 1 << 24, kMostLanes = 16, kLeastRowsInLane = 1024;
+constexpr int64_t kLargestSize = 1 << 24, kFewestLanes = 4, kMostLanes = 16,
+                  kLeastRowsInLane = 1024;
 
 void require_valid(bool condition) { require(condition, "the program", "is malformed"); }
 
@@ -72,6 +76,7 @@ class Run {
     require_valid(header_.block_rows > 0 && header_.block_rows % 16 == 0 && header_.task_rows > 0 &&
                   header_.task_rows % header_.block_rows == 0);
     while (lanes_ < kMostLanes && lanes_ * kLeastRowsInLane < rows) lanes_ *= 2;
+    lane_rows_ = round_up(ceil_div(rows, lanes_), header_.block_rows);
     const char* next = reinterpret_cast<const char*>(words.begin()) + sizeof(Header);
     for (size_t k = 0; k < bytes / sizeof(Instruction); ++k) {
       Instruction code;
@@ -82,41 +87,7 @@ class Run {
 
   void run() {
     const Team team = team_for(rows_ * work_);
-    const int64_t chunk_rows = lanes_ * header_.task_rows, chunks = ceil_div(rows_, chunk_rows);
-    const int64_t local = header_.block_rows * header_.local_width;
-    const int64_t each = round_up(local + scratch_, 64),
-                  buffered = chunk_rows * header_.buffer_width;
-    const Block memory((team.size() * each + buffered) * sizeof(T));
-    T* const first = reinterpret_cast<T*>(memory.data());
-    // Padding is computed on, and must not hold slow subnormal numbers.
-    std::memset(first, 0, (team.size() * each + buffered) * sizeof(T));
-    const auto block_of = [&](int64_t chunk, int64_t lane, int thread) {
-      T* const own = first + thread * each;
-      return RowBlock<T>{chunk * chunk_rows,
-                         0,
-                         rows_,
-                         header_.block_rows,
-                         header_.local_width,
-                         own,
-                         first + team.size() * each,
-                         chunk * chunk_rows,
-                         chunk_rows,
-                         own + local,
-                         lane};
-    };
-    if (buffered == 0) {
-      team.for_each(lanes_, 1, [&](int64_t lane, int thread) {
-        for (int64_t chunk = 0; chunk < chunks; ++chunk) run_task(block_of(chunk, lane, thread));
-      });
-    }
-    std::vector<int32_t> owned(buffered ? team.size() * (chunk_rows + 16) : 0);
-    for (int64_t chunk = 0; buffered && chunk < chunks; ++chunk) {
-      team.for_each(lanes_, 1,
-                    [&](int64_t lane, int thread) { run_task(block_of(chunk, lane, thread)); });
-      team.for_shares(team.size(), [&](int64_t owner, int64_t) {
-        scatter(block_of(chunk, 0, 0), owner, team.size(), &owned[owner * (chunk_rows + 16)]);
-      });
-    }
+    choose_lanes_for_copies() ? run_by_lanes(team) : run_by_chunks(team);
     for (const auto& [place, total] : totals_) {
       total.is_wide ? finish<double>(total) : finish<T>(total);
     }
@@ -131,12 +102,94 @@ class Run {
     T* out;
   };
 
-  void run_task(RowBlock<T> block) const {
-    block.first += block.lane * header_.task_rows;
-    const int64_t end = std::min(rows_, block.first + header_.task_rows);
-    for (; block.first < end; block.first += header_.block_rows) {
+  // Whether the copies of the targets are small enough, if need be with fewer lanes.
+  bool choose_lanes_for_copies() {
+    for (int64_t lanes = lanes_;; lanes /= 2) {
+      int64_t excess = 0;
+      for (const auto& [place, target] : targets_) excess += target.excess(rows_);
+      if (excess <= 0) {
+        lane_rows_ *= lanes_ / lanes, lanes_ = lanes;
+        return true;
+      }
+      if (lanes <= kFewestLanes) return false;
+      for (auto& [place, target] : targets_) target.halve_lanes();
+    }
+  }
+
+  // Padding is computed on, and must not hold slow subnormal numbers.
+  struct Registers : Block {
+    explicit Registers(int64_t count) : Block(count * sizeof(T)) {
+      std::memset(data(), 0, count * sizeof(T));
+    }
+    T* at(int64_t offset) const { return reinterpret_cast<T*>(data()) + offset; }
+  };
+
+  int64_t thread_size() const {
+    return round_up(header_.block_rows * header_.local_width + scratch_, 64);
+  }
+
+  RowBlock<T> block_in(T* local, T* buffer, int64_t chunk_rows, int64_t lane) const {
+    T* const scratch = local + header_.block_rows * header_.local_width;
+    return {0,          0,       rows_, header_.block_rows, header_.local_width, local, buffer, 0,
+            chunk_rows, scratch, lane};
+  }
+
+  // Calls body(block) for each block of so many rows.
+  template <class Body>
+  void for_blocks(RowBlock<T> block, int64_t first, int64_t count, Body body) const {
+    const int64_t end = std::min(rows_, first + count);
+    for (block.first = first; block.first < end; block.first += header_.block_rows) {
       block.count = std::min(header_.block_rows, end - block.first);
-      loops_.program.run(steps_.data(), steps_.size(), block);
+      body(block);
+    }
+  }
+
+  // Each block is a chunk by itself.
+  void run_by_lanes(const Team& team) {
+    const int64_t each = thread_size() + header_.block_rows * header_.buffer_width;
+    const Registers registers(team.size() * each);
+    std::vector<int32_t> all(header_.block_rows);
+    std::iota(all.begin(), all.end(), 0);
+    for (auto& [place, target] : targets_) target.allocate();
+    team.for_each(lanes_, 1, [&](int64_t lane, int thread) {
+      for (const auto& [place, target] : targets_) target.clear(lane);
+      std::vector<Step> scatters;
+      for (const Step& step : steps_) {
+        if (is_scatter(step.opcode))
+          targets_.at(step.tensor).redirect(scatters.emplace_back(step), lane);
+      }
+      T* const own = registers.at(thread * each);
+      const RowBlock<T> blank = block_in(own, own + thread_size(), header_.block_rows, lane);
+      for_blocks(blank, lane * lane_rows_, lane_rows_, [&](RowBlock<T> block) {
+        block.chunk_first = block.first;
+        loops_.program.run(steps_.data(), steps_.size(), block);
+        for (const Step& step : scatters)
+          loops_.program.scatter(step, block, all.data(), block.count);
+      });
+    });
+    for (const auto& [place, target] : targets_) target.merge();
+  }
+
+  void run_by_chunks(const Team& team) const {
+    const int64_t chunk_rows = lanes_ * header_.task_rows, shared = team.size() * thread_size();
+    const Registers registers(shared + chunk_rows * header_.buffer_width);
+    std::vector<int32_t> owned(team.size() * (chunk_rows + 16));
+    for (int64_t first = 0; first < rows_; first += chunk_rows) {
+      const auto chunk_for = [&](int64_t lane, int thread) {
+        RowBlock<T> chunk =
+            block_in(registers.at(thread * thread_size()), registers.at(shared), chunk_rows, lane);
+        chunk.first = chunk.chunk_first = first;
+        return chunk;
+      };
+      team.for_each(lanes_, 1, [&](int64_t lane, int thread) {
+        for_blocks(chunk_for(lane, thread), first + lane * header_.task_rows, header_.task_rows,
+                   [&](const RowBlock<T>& block) {
+                     loops_.program.run(steps_.data(), steps_.size(), block);
+                   });
+      });
+      team.for_shares(team.size(), [&](int64_t owner, int64_t) {
+        scatter(chunk_for(0, 0), owner, team.size(), &owned[owner * (chunk_rows + 16)]);
+      });
     }
   }
 
@@ -185,13 +238,22 @@ class Run {
     const int64_t height = tensor_at(table).numel() / width;
     memory = memory_of<U>(table, height * width);
     places = cells<const int64_t>(tensor_at(index), rows_, "an index");
-    const auto [known, is_new] = highest_.try_emplace(index, 0);
-    if (is_new) {
-      uint64_t highest = 0;  // a negative entry is higher than any
-      for (int64_t k = 0; k < rows_; ++k) highest = std::max(highest, uint64_t(places[k]));
-      known->second = highest;
+    for (const RowRange& range : ranges_of(index, places)) {
+      require(range.first >= 0 && range.end <= height, "an index", "is out of range");
     }
-    require(known->second < uint64_t(height), "an index", "is out of range");
+  }
+
+  const std::vector<RowRange>& ranges_of(int64_t index, const int64_t* places) {
+    const auto [known, is_new] = ranges_.try_emplace(index, lanes_);
+    std::vector<RowRange>& ranges = known->second;
+    team_for(rows_).for_each(is_new ? ceil_div(rows_, lane_rows_) : 0, 1, [&](int64_t lane, int) {
+      int64_t lowest = places[lane * lane_rows_], highest = lowest;
+      for (int64_t k = lane * lane_rows_; k < std::min(rows_, (lane + 1) * lane_rows_); ++k) {
+        lowest = std::min(lowest, places[k]), highest = std::max(highest, places[k]);
+      }
+      ranges[lane] = {lowest, std::min(highest, RowRange().first - 1) + 1};
+    });
+    return ranges;
   }
 
   void bind_total(Step& step, int64_t size, bool is_wide) {
@@ -285,6 +347,12 @@ class Run {
       default:
         break;
     }
+    if (is_scatter(code.opcode)) {
+      step.start = 0;
+      const int64_t height = tensor_at(code.tensor).numel() / a;
+      targets_.try_emplace(code.tensor, step, height, lanes_)
+          .first->second.include(step, ranges_.at(code.index));
+    }
     return step;
   }
 
@@ -293,10 +361,12 @@ class Run {
   const int64_t rows_;
   Header header_;
   std::vector<Step> steps_;
-  std::map<int64_t, uint64_t> highest_;  // entry of each index, by its place
-  std::map<int64_t, Total> totals_;      // by the place of the tensor
+  // By the place of the tensor.
+  std::map<int64_t, std::vector<RowRange>> ranges_;  // that each lane picks of an index
+  std::map<int64_t, Total> totals_;
+  std::map<int64_t, LaneTarget<T>> targets_;
   std::vector<std::unique_ptr<Block>> packed_;
-  int64_t lanes_ = 2, scratch_ = 0, work_ = 0;
+  int64_t lanes_ = 2, lane_rows_ = 0, scratch_ = 0, work_ = 0;
 };
 
 void run_program_op(Tensor words, std::vector<Tensor> tensors, int64_t rows, bool is_double,

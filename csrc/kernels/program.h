@@ -36,7 +36,7 @@ enum class Opcode : int64_t {
   kStore,           // tensor[row] = a
   kSumRows,         // tensor = the sum of a over all rows
   kWeightGradient,  // tensor = aᵀ b, over all groups of all rows
-  kScatterAdd,      // tensor[index[row]] += a; the tensor may be float64
+  kScatterAdd,      // tensor[index[row] - start] += a; the tensor may be float64
   kScatterMax,      // likewise; other_tensor, if any, counts the ties
   kCount,
 };

@@ -253,11 +253,15 @@ struct ProgramKernels {
                                       const int32_t* rows, int64_t count, Body body) {
     const int64_t width = step.a.width, *const places = step.places + chunk.first;
     const T* const messages = chunk[step.a];
+    const auto prefetch = [&](int64_t k) CBM_LAMBDA {
+      prefetch_row(static_cast<Target*>(step.memory) + (places[rows[k]] - step.start) * width,
+                   width);
+      if (chunk.chunk_capacity > chunk.capacity) prefetch_row(messages + rows[k] * width, width);
+    };
+    for (int64_t k = 0; k < std::min<int64_t>(kAhead, count); ++k) prefetch(k);
     for (int64_t k = 0; k < count; ++k) {
-      const int64_t ahead = rows[std::min(k + kAhead, count - 1)];
-      prefetch_row(static_cast<Target*>(step.memory) + places[ahead] * width, width);
-      prefetch_row(messages + ahead * width, width);
-      body(messages + rows[k] * width, places[rows[k]] * width);
+      if (k + kAhead < count) prefetch(k + kAhead);
+      body(messages + rows[k] * width, (places[rows[k]] - step.start) * width);
     }
   }
 
