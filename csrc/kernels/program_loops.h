@@ -68,7 +68,7 @@ struct ProgramKernels {
   // Registers are padded to whole vectors.
   template <class Combine>
   static CBM_INLINE void each(const T* a, const T* b, int64_t count, T* out, Combine combine) {
-    for (int64_t at = 0; at < count; at += Lanes) {
+    _Pragma("GCC unroll 4") for (int64_t at = 0; at < count; at += Lanes) {
       const Cell<T, Lanes> cell{at};
       cell.set(out, combine(cell(a), cell(b)));
     }
@@ -81,8 +81,18 @@ struct ProgramKernels {
     });
   }
 
+  // Four vectors at a time, since these bodies cost no more than a loop's own step.
+  template <class Body>
+  static CBM_INLINE void for_row(int64_t width, Body body) {
+    int64_t at = 0;
+    for (; at + 4 * Lanes <= width; at += 4 * Lanes) {
+      CBM_UNROLL for (int k = 0; k < 4; ++k) body(Cell<T, Lanes>{at + k * Lanes});
+    }
+    for_cells<T, Lanes>(width, body, at);
+  }
+
   static CBM_INLINE void copy(const T* from, int64_t count, T* to) {
-    for_cells<T, Lanes>(count, [&](auto cell) CBM_LAMBDA { cell.set(to, cell(from)); });
+    for_row(count, [&](auto cell) CBM_LAMBDA { cell.set(to, cell(from)); });
   }
 
   // Copies `count` numbers from each of so many groups.
@@ -119,7 +129,7 @@ struct ProgramKernels {
     for (int64_t k = 0; k < groups; ++k, a += n, out += times * n) {
       if (n == 1) {
         const T value = *a;
-        for_cells<T, Lanes>(times, [&](auto cell) CBM_LAMBDA { cell.set(out, cell.all(value)); });
+        for_row(times, [&](auto cell) CBM_LAMBDA { cell.set(out, cell.all(value)); });
       } else {
         copy_groups(a, 0, out, n, n, times);
       }
@@ -289,8 +299,7 @@ struct ProgramKernels {
       });
     } else {
       for_messages<T>(step, chunk, rows, count, [&](const T* from, int64_t at) CBM_LAMBDA {
-        for_cells<T, Lanes>(width,
-                            [&](auto cell) CBM_LAMBDA { cell.add(target + at, cell(from)); });
+        for_row(width, [&](auto cell) CBM_LAMBDA { cell.add(target + at, cell(from)); });
       });
     }
   }
