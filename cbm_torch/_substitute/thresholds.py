@@ -41,7 +41,8 @@ SPARSE_PRODUCT = Threshold(2**19, per_edge=128)
 # Even a narrow gather may begin an attention, which takes a millisecond to record.
 GATHER = Threshold(7 * 2**19, per_edge=200, in_training=1.75)
 MESSAGES = Threshold(2**20, repays=128, per_edge=8, in_training=1.5)
-PROGRAM = Threshold(2**20, repays=128, per_edge=8, in_training=1.5)
+PROGRAM = Threshold(5 * 2**19, repays=320, per_edge=24, in_training=1.5)
+BATCH_STATISTICS = Threshold(2**22, in_training=1.5)  # which take two more programs
 LAYER = Threshold(2**19, per_edge=8)
 NORMALIZING_LAYER = Threshold(2**18, per_edge=56)
 ATTENTION = Threshold(2**18, repays=128, per_edge=48)

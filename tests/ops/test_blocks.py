@@ -59,9 +59,9 @@ def test_each_function_and_its_derivative(name, dtype, target):
         assert (error <= bound + 2 * stocks).all()
 
 
-def everything(rows, last, width=5, depth=7, heads=2, dtype=torch.float64):
+def everything(rows, last, width=5, depth=7, heads=2, dtype=torch.float64, nodes=6):
     """A program with each opcode, and its tensors."""
-    code, nodes, row = Builder(), 6, heads * width
+    code, row = Builder(), heads * width
     shapes = [(nodes, row), (nodes, row), (rows, heads * depth), (row,), (width, depth), (width,)]
     tensors = [torch.randn(shape, dtype=dtype) for shape in shapes]
     tensors += [torch.randn(nodes, row).double(), *torch.randint(nodes - 1, (2, rows))]
@@ -114,9 +114,32 @@ def test_first_and_second_derivatives(kind):
     assert gradgradcheck(lambda *own: operator.run(call, own), tensors, fast_mode=True)
 
 
+@pytest.mark.parametrize("kind", [Opcode.SCATTER_ADD, Opcode.SCATTER_MAX], ids=str)
+@pytest.mark.parametrize("is_sorted", [False, True])
+@pytest.mark.parametrize("nodes", [6, 500, 8000])
+def test_scatters_by_many_lanes_by_few_and_by_chunks(nodes, is_sorted, kind, target):
+    call, tensors = everything(9000, kind, nodes=nodes)
+    tensors[7:9] = [one.sort().values if is_sorted else one for one in tensors[7:9]]
+    expected = results(lambda call, tensors: operator._reference(call, *tensors), call, tensors)
+    assert_close(results(operator.run, call, tensors), expected)
+
+
+@pytest.mark.parametrize("nodes", [6, 8000])
+def test_ties_and_nan_in_a_maximum_across_lanes(nodes):
+    steps = Step(Opcode.LOAD, 3, tensor=0), Step(Opcode.SCATTER_MAX, 0, 0, index=1)
+    x, index = torch.randint(-2, 1, (9000, 3)).double(), torch.randint(nodes, (9000,))
+    x[10, 0] = x[8000, 1] = math.nan
+    call, tensors = operator.Call(steps, 9000, x.dtype, nodes), [x.requires_grad_(), index]
+    ours, stock = operator.run(call, tensors), operator._reference(call, *tensors)
+    assert_close(ours[index], stock[index], equal_nan=True)
+    grads = (torch.autograd.grad(out, x, torch.ones_like(out)) for out in (ours, stock))
+    assert_close(*grads, equal_nan=True)
+
+
 @ENDS
-def test_the_bits_do_not_depend_on_the_threads(kind):
-    call, tensors = everything(40_000, kind, dtype=torch.float32)
+@pytest.mark.parametrize("nodes", [6, 30_000])
+def test_the_bits_do_not_depend_on_the_threads(nodes, kind):
+    call, tensors = everything(40_000, kind, dtype=torch.float32, nodes=nodes)
     found = []
     for threads in (1, 2, 5):
         torch.set_num_threads(threads)

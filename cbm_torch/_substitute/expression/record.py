@@ -34,6 +34,7 @@ from cbm_torch._substitute.expression.lazy import LazyTensor, pending_result
 from cbm_torch._substitute.expression.node import Node, Operation, Parser, Value
 from cbm_torch._substitute.expression.operands import call_if_fits, extensible, operand_of
 from cbm_torch._substitute.expression.result import Result, State
+from cbm_torch._substitute.thresholds import BATCH_STATISTICS
 
 # From a function, or the name of another library's operator, to what may answer it, in turn. Each
 # takes the call's arguments, and returns None to pass.
@@ -140,6 +141,8 @@ def _batch_norm(
                 return None
             input = pending.defer(result)
         return input
+    if BATCH_STATISTICS.measure(*x.meta.shape) < BATCH_STATISTICS.size:
+        return None
     result = _recorded(table.BATCH_NORM, (input, *vectors[2 * is_tracked :], eps))
     if result is None or not blocks.prepare(x):
         return None
