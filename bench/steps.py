@@ -55,11 +55,12 @@ def contenders(task: tasks.Task, compiles: bool) -> dict[str, Callable[[], Train
     return {**makers, OURS: partial(Trainer, task.written, cbm.accelerate)}
 
 
-def measure(task: tasks.Task, args: argparse.Namespace) -> dict[str, float]:
-    """Milliseconds a step for each contender, and ours against the best of the others."""
-    cbm.empty_cache()
-    torch.compiler.reset()
-    makers = contenders(task, args.compile)
+def measure(step: str, graph: str, args: argparse.Namespace) -> dict[str, float]:
+    """Milliseconds a step for each contender, and ours against the best of the others.
+
+    It needs a fresh process: a heap that earlier cases have left spares stock its page faults.
+    """
+    makers = contenders(tasks.STEPS[step][0](graph, args.dropout), args.compile)
     trainers = {name: make() for name, make in makers.items()}
     for _ in range(COMPARED_LOSSES):
         for trainer in trainers.values():
@@ -117,9 +118,8 @@ def main() -> None:
     report.table(f"Milliseconds a step, with dropout {args.dropout}", "Step", "Graph", *columns)
     gains: dict[str, list[float]] = {}
     for step in args.steps or tasks.STEPS:
-        make, graphs = tasks.STEPS[step]
-        for graph in args.graphs or graphs:
-            result = measure(make(graph, args.dropout), args)
+        for graph in args.graphs or tasks.STEPS[step][1]:
+            result = harness.in_fresh_process(measure, step, graph, args)
             report.row(step, graph, *(result.get(column, "–") for column in columns))
             gains.setdefault(step, []).append(result["Times as fast"])
     report.line()

@@ -137,16 +137,18 @@ def _wrappers_work() -> bool:
             make_lazy(Wrapped, (2,), torch.int64),
             torch.arange(2, device="cpu"),
         )
+        # A profiler may be on, and holds every tensor that an operator has taken.
+        fresh = torch.empty(3, dtype=torch.int64, device="cpu")
         before, add = version(value), torch.ops.aten.add_.Tensor
         return (
             ask(Tensor.size, [wrapper], {}) == (2,)
             and writes_to(Wrapped, add, [wrapper, value], {})
             and not writes_to(Wrapped, add, [value, wrapper], {})
             and version(value.add_(1)) > before
-            and is_exclusive(value)
+            and is_exclusive(fresh)
             and not is_type_check(add)
-            and swap_tensors(wrapper, value)
-            and wrapper.tolist() == [1, 2]
+            and swap_tensors(wrapper, fresh)
+            and wrapper.fill_(1).tolist() == [1, 1, 1]
         )
 
 

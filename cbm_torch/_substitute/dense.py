@@ -16,6 +16,7 @@ from cbm_torch._substitute.dropout import is_sparse_features, take_nonzeros
 from cbm_torch._substitute.expression.lazy import materialize
 from cbm_torch._substitute.scope import Answer, Decline, Handler, Substitution
 from cbm_torch._substitute.thresholds import (
+    DENSE_COLUMNS,
     DENSE_MEMORY,
     DENSE_PRODUCT,
     DENSE_ROWS,
@@ -47,7 +48,8 @@ def product(x: object, weight: object, bias: object = None) -> Answer | None:
         return _sparse(nonzeros or Nonzeros.of(x), weight, bias)
     if (rows := x.numel() // depth) < DENSE_ROWS.size or depth * width > _MOST_WEIGHTS:
         return None
-    if rows * max(depth, width) < DENSE_MEMORY.size and not outruns_torch(x.dtype):
+    gains_by_pool = rows * max(depth, width) >= DENSE_MEMORY.size and width >= DENSE_COLUMNS.size
+    if not (gains_by_pool or outruns_torch(x.dtype)):
         return None
     if x.dim() > 2 and not x.is_contiguous():  # torch multiplies those batch by batch
         return None

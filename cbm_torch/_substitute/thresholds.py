@@ -51,6 +51,7 @@ RELATIONS = Threshold(2**18, repays=128, per_edge=32)
 HOISTING = Threshold(100)
 # In rows or columns.
 DENSE_ROWS = Threshold(512)
+DENSE_COLUMNS = Threshold(4)
 SPARSE_FEATURE_ROWS = Threshold(256)
 SPARSE_FEATURE_COLUMNS = Threshold(128)
 LOOKUP_COLUMNS = Threshold(16)

@@ -217,6 +217,13 @@ def test_without_the_optional_internals_and_pygs_layers_the_general_substitution
     assert record.count(" by ") == 4
 
 
+def test_the_checks_pass_under_a_profiler():
+    with torch.profiler.profile(record_shapes=True, profile_memory=True):
+        groups = [one for one in vars(checks).values() if isinstance(one, checks.CompatChecks)]
+        failed = [name for one in groups for name, probe in one._probes.items() if not probe()]
+    assert not failed
+
+
 def private_names(path):
     """Those that a file reads from another object or imports, and those that it defines."""
     read, defined = set(), set()
