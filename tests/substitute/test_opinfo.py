@@ -186,6 +186,7 @@ ROW_WISE += [
         "prelu",
         "elu",
         "silu",
+        "mish",
         "gelu",
         "softplus",
         "layer_norm",

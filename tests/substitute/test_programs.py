@@ -224,6 +224,7 @@ ON_EDGES = {
     ),
     "gate": lambda m, n, h, o: m * torch.sigmoid(n) + (1 - n.tanh()),
     "activations": lambda m, n, h, o: functional.silu(m) - functional.softplus(functional.gelu(n)),
+    "mish": lambda m, n, h, o: functional.mish(m),
     "relu": lambda m, n, h, o: m.relu(),
     "halves": lambda m, n, h, o: torch.cat([m[:, 4:], n.split(4, -1)[0]], -1),
     "a head": lambda m, n, h, o: torch.stack([by_heads(m)[:, 1], by_heads(n).mean(1)], 2).flatten(

@@ -202,6 +202,11 @@ def prelu(emitter: Emitter, node: Node) -> int:
     return code.binary(Opcode.ADD, code.map(Function.RELU, place), below)
 
 
+def mish(emitter: Emitter, node: Node) -> int:
+    code, x = emitter.code, unchanged(emitter, node)
+    return code.binary(Opcode.MULTIPLY, x, code.map(Function.TANH, code.map(Function.SOFTPLUS, x)))
+
+
 def dropout(emitter: Emitter, node: Node) -> int:
     bits, scale = node.options
     place, tensor = unchanged(emitter, node), emitter.own(bits)

@@ -117,6 +117,9 @@ NEG = Operation(
     "neg", torch.neg, shapes.same, spelled(spellings.unary, "neg", "__neg__"),
     emitter.mapped(Function.SCALE, -1), is_linear=True,
 )
+MISH = Operation(
+    "mish", functional.mish, shapes.same, spelled(spellings.unary, "mish"), emitter.mish
+)
 POW = Operation(
     "pow", torch.pow, shapes.with_numbers, spelled(spellings.power, "pow", "__pow__"),
     emitter.power, 1, is_hoistable=False,
