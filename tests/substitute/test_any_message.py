@@ -212,6 +212,12 @@ def gated_afterwards(x, layer, j, i):
     return summed(messages.sigmoid(), i) * gate
 
 
+def normalised_at_both_ends(x, layer, j, i):
+    exps = (x[j] * x[i]).exp()
+    totals = summed(exps, i)
+    return summed(exps / (totals + 1)[i] * totals.detach().clamp(min=1)[j], i)
+
+
 def checkpointed(body):
     return lambda *inputs: checkpoint(body, *inputs, use_reentrant=False)
 
@@ -230,6 +236,7 @@ HAZARDS = {
     "a weight that is NaN": with_a_weight(torch.nan),
     "a weight and an index are written to afterwards": written_afterwards,
     "a bypassed operand is written to": a_bypassed_operand_is_written,
+    "a denominator is gathered twice": normalised_at_both_ends,
     "autocast begins": used_under_autocast,
     "stock saves a tensor in a checkpoint": checkpointed(gated_afterwards),
 }

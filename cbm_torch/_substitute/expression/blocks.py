@@ -32,8 +32,9 @@ class _Emitter(Emitter):
             return self.of(value.memo[_STORED])
         if (node := value.node) is None:
             return super().emit(value)
-        if node.operation is table.GATHER and node.values[0].node:
-            return self.of(node.values[0])  # down to the scatter that `_sum_within` has computed
+        sums = _denominator(node) if node.operation is table.GATHER else None
+        if sums is not None and _SUMS in sums.memo:
+            return self.of(node.values[0])
         if node.operation is table.SCATTER_SUM:
             _, terms, rows = node.values
             step = Step(Opcode.GATHER_SUM, terms.meta.width, self.of(terms), index=self.index(rows))
@@ -109,19 +110,28 @@ def prepare(value: Value, is_root: bool = False) -> bool:
     return True
 
 
-def _sum_within(gather: Node, values: list[Value]) -> bool:
-    """Computes its source, if that is a softmax's denominator whose terms are among the values."""
+def _denominator(gather: Node) -> Value | None:
+    """The pending sum by the gather's own index that it reads, behind any epsilon."""
     source, index = gather.values
     while source.node and source.node.operation in (table.ADD, table.CLAMP):
         source, *others = source.node.values
         if others:
-            return False
+            return None
     if source.node is None or source.node.operation is not table.SCATTER_SUM:
+        return None
+    rows = source.node.values[2]
+    assert isinstance(rows, Index)
+    assert isinstance(index, Index)
+    return source if rows.fingerprint == index.fingerprint else None
+
+
+def _sum_within(gather: Node, values: list[Value]) -> bool:
+    """Computes its source, if that is a softmax's denominator whose terms are among the values."""
+    if (source := _denominator(gather)) is None or source.node is None:
         return False
     target, terms, rows = source.node.values
     assert isinstance(rows, Index)
-    assert isinstance(index, Index)
-    if rows.fingerprint != index.fingerprint or terms not in values or not product.is_zeros(target):
+    if terms not in values or not product.is_zeros(target):
         return False
     if _COSTLY_NARROWING * terms.meta.width <= max(one.meta.width for one in values):
         terms.materialize()  # which is as accurate, and spares the gradient a wide pass
