@@ -129,7 +129,8 @@ class LaneTarget {
     }
 #pragma omp simd
     for (int64_t i = 0; i < count; ++i) {
-      tops[i] = (terms[i] > tops[i]) | (terms[i] != terms[i]) ? terms[i] : tops[i];
+      const bool wins = int(terms[i] > tops[i]) | int(terms[i] != terms[i]);
+      tops[i] = wins ? terms[i] : tops[i];
     }
   }
 
