@@ -104,8 +104,13 @@ def empty_like(tensor: Tensor) -> Tensor:
     return torch.empty_like(tensor) if 1 in tensor.shape else empty(tensor, tensor.shape)
 
 
+def clone(tensor: Tensor) -> Tensor:
+    """A contiguous copy."""
+    return empty(tensor, tensor.shape).copy_(tensor)
+
+
 def contiguous(tensor: Tensor) -> Tensor:
-    return tensor if tensor.is_contiguous() else empty(tensor, tensor.shape).copy_(tensor)
+    return tensor if tensor.is_contiguous() else clone(tensor)
 
 
 def release() -> None:

@@ -192,7 +192,7 @@ def clone_if_saved(x: Tensor, weights: OptTensor, reduce: str) -> Tensor:
     is_saved = is_differentiated_or_batched(weights) or (
         reduce in ("max", "min") and is_differentiated_or_batched(x)
     )
-    return pool.empty(x, x.shape).copy_(x) if is_saved and is_eager() else x
+    return pool.clone(x) if is_saved and is_eager() else x
 
 
 def clone_if_differentiated(*tensors: Any) -> list[Any]:
@@ -200,7 +200,7 @@ def clone_if_differentiated(*tensors: Any) -> list[Any]:
     if not is_differentiated_or_batched(*tensors):
         return list(tensors)
     distinct = {id(x): x for x in tensors if x is not None}
-    copies = {key: pool.empty(x, x.shape).copy_(x) for key, x in distinct.items()}
+    copies = {key: pool.clone(x) for key, x in distinct.items()}
     return [copies.get(id(x)) for x in tensors]
 
 

@@ -107,7 +107,7 @@ class Emitter:
 
 def saved_apart(tensor: Tensor) -> Tensor:
     """A copy, if a backward pass may read it. Stock saves other tensors, so the user may write."""
-    return pool.empty(tensor, tensor.shape).copy_(tensor) if torch.is_grad_enabled() else tensor
+    return pool.clone(tensor) if torch.is_grad_enabled() else tensor
 
 
 def _saved_index(index: Value) -> Tensor:

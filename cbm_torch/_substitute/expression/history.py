@@ -7,7 +7,7 @@ asking, and for users who want the gradient of a tensor that a kernel bypassed.
 """
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -46,7 +46,7 @@ class History:
 
         Stock saves the gathered rows, so the user may write to their source before `backward`.
         """
-        for value in (one for operand in self.node.values for one in operand.walk()):
+        for value in self._values_below():
             if value.node and value.node.operation is GATHER:
                 source = value.node.values[0]
                 if type(source) is Value and written in (None, source.address):
@@ -55,9 +55,12 @@ class History:
 
     def materialize_readers(self, written: int) -> None:
         """Those of its pending operands that still need the memory at this address."""
-        for value in [one for operand in self.node.values for one in operand.walk()]:
+        for value in list(self._values_below()):
             if value.node and any(not v.node and v.address == written for v in value.node.values):
                 value.materialize("a change in place")
+
+    def _values_below(self) -> Iterator[Value]:
+        return (one for operand in self.node.values for one in operand.walk())
 
 
 def inputs_of(node: Node) -> list[OptTensor]:

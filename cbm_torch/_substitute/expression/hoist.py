@@ -166,13 +166,13 @@ def _terms(value: Value) -> tuple[list[_Term], list[tuple[Value, Tensor]], OptTe
     """A linear layer's terms, its other parts with their weights, and any bias that is left."""
     assert value.node is not None
     (weight, bias), parts = parameters_of(value.node), parts_of(value.node.values[0])
-    plans = [pays_to_hoist(part) for part in parts]
-    if not (any(plans) and are_finite(value.node.values[1:])):
+    are_hoisted = [pays_to_hoist(part) for part in parts]
+    if not (any(are_hoisted) and are_finite(value.node.values[1:])):
         return [], [(value.node.values[0], weight)], bias
     terms: dict[Hashable, _Term] = {}
     others = []
     weights = _columns(weight, [part.meta.shape[-1] for part in parts])
-    for part, is_hoisted, own in zip(parts, plans, weights, strict=True):
+    for part, is_hoisted, own in zip(parts, are_hoisted, weights, strict=True):
         if not is_hoisted:
             others.append((part, own))
         elif (end := end_of(part)) is None:
@@ -184,13 +184,13 @@ def _terms(value: Value) -> tuple[list[_Term], list[tuple[Value, Tensor]], OptTe
     return list(terms.values()), others, bias
 
 
-def _columns(weight: Tensor, counts: list[int]) -> list[Tensor]:
+def _columns(weight: Tensor, widths: list[int]) -> list[Tensor]:
     """Split so that its gradient has its own layout, as in stock."""
-    if len(counts) == 1:
+    if len(widths) == 1:
         return [weight]
     if weight.T.is_contiguous():
-        return [part.T for part in weight.T.split(counts)]
-    return list(weight.split(counts, 1))
+        return [part.T for part in weight.T.split(widths)]
+    return list(weight.split(widths, 1))
 
 
 def _difference(part: Value, weight: Tensor) -> _Term:

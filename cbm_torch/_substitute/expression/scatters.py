@@ -9,7 +9,7 @@ from torch import Tensor
 from cbm_torch._compat import subclasses
 from cbm_torch._compat.modes import is_dense, may_overwrite
 from cbm_torch._core.types import OptTensor
-from cbm_torch._substitute.expression import operands, pending, product, shapes, table
+from cbm_torch._substitute.expression import hoist, operands, pending, product, shapes, table
 from cbm_torch._substitute.expression.lazy import LazyTensor, materialize
 from cbm_torch._substitute.expression.node import Index, Operation, Value
 from cbm_torch._substitute.expression.patterns import without_reshapes
@@ -223,7 +223,7 @@ def _lowered(target: Tensor, scatter: _Scatter, include_self: bool, in_place: bo
     if include_self and not is_mean:
         return target.add_(total) if in_place else total.add_(target)
     sizes = [-1 if axis == scatter.dim else 1 for axis in range(target.dim())]
-    counts = scatter.rows.tensor.bincount(minlength=scatter.shape[scatter.dim]).view(sizes)
+    counts = hoist.counts(scatter.rows, scatter.shape[scatter.dim]).view(sizes)
     out = total + (target if include_self else target.masked_fill(counts > 0, 0))
     out = out / (counts + 1 if include_self else counts.clamp(min=1)) if is_mean else out
     return target.copy_(out) if in_place else out
